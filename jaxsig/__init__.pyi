@@ -1,0 +1,13 @@
+from ._errors import ConvergenceError as ConvergenceError
+from ._errors import InputError as InputError
+from ._model.costs import LinkData as LinkData
+from ._model.costs import bpr as bpr
+from ._model.costs import hcm as hcm
+from ._model.costs import webster as webster
+from ._model.demand import Demand as Demand
+from ._model.feasible import FeasiblePlans as FeasiblePlans
+from ._model.network import Network as Network
+from ._model.problem import Problem as Problem
+from ._model.problem import build_problem as build_problem
+from ._model.signals import Signals as Signals
+from ._version import __version__ as __version__

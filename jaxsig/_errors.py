@@ -1,0 +1,75 @@
+"""The errors that jaxsig raises, and how they point at their cause."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_EXAMPLES = 5
+
+
+class InputError(ValueError):
+    """Input that cannot be used. `faults` has one message for each cause found."""
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+
+class ConvergenceError(RuntimeError):
+    """An equilibrium missed its gap. `equilibrium` holds what was reached, with its true gap."""
+
+    def __init__(self, message: str, equilibrium: Any = None) -> None:
+        super().__init__(message)
+        self.equilibrium = equilibrium
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a table came from: a file and each row's line in it, or only a name."""
+
+    name: str
+    lines: Sequence[int] | None = None
+
+    def place(self, row: int) -> str:
+        """Name a row as its author would look for it."""
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def fault(self, row: int, cause: str) -> str:
+        """A message about one row."""
+        return f"{self.name}, {self.place(row)}: {cause}"
+
+    def faults(self, rows: Iterable[int], cause: str, values: Any = None) -> list[str]:
+        """One message for all the rows with this cause, quoting their `values`; none if no rows."""
+        rows = list(rows)
+        if not rows:
+            return []
+        if len(rows) == 1:
+            value = "" if values is None else f" ({values[rows[0]]})"
+            return [self.fault(rows[0], cause + value)]
+        places = [self.place(row) + ("" if values is None else f" ({values[row]})") for row in rows]
+        return [f"{self.name}: {cause} in {len(rows)} rows: {some_of(places)}"]
+
+
+def some_of(items: Sequence[object]) -> str:
+    """List the first few items and count the rest."""
+    shown = ", ".join(str(item) for item in items[:_EXAMPLES])
+    rest = len(items) - _EXAMPLES
+    return f"{shown} and {rest} more" if rest > 0 else shown
+
+
+def raise_faults(faults: Sequence[str]) -> None:
+    """Report every fault at once, if there is any."""
+    if faults:
+        raise InputError(*faults)
+
+
+def choose(what: str, name: str, choices: Mapping[str, T]) -> T:
+    """Look an option up by name, or say which names are valid."""
+    if not isinstance(name, str) or name not in choices:
+        raise InputError(f"unknown {what} {name!r}; choose from {', '.join(choices)}")
+    return choices[name]

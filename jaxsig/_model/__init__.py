@@ -1,0 +1,1 @@
+"""Network, demand, signals, costs and feasible plans. Reads no file and knows no solver."""

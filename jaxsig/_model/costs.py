@@ -1,0 +1,91 @@
+"""Link time as a function of flow and green ratio.
+
+A cost is one pure, elementwise function `cost(flow, green, link)` whose time does not fall as flow
+rises. Slopes and pressures come from autodiff, so a user's own cost works everywhere.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+HOUR = 3600.0  # seconds
+
+Values = Float[Array, "*#links"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class LinkData:
+    """What a cost knows of its links. Every field broadcasts against the flows.
+
+    Attributes:
+        free_flow_time: Cruise time, in the network's time unit.
+        saturation_flow: Vehicles an hour of green.
+        alpha, beta: The BPR coefficient and power.
+        cycle: Seconds.
+        period: Seconds over which a queue builds when flow exceeds capacity.
+        seconds_per_unit: The length of the network's time unit.
+    """
+
+    free_flow_time: Values | float
+    saturation_flow: Values | float
+    alpha: Values | float = 0.15
+    beta: Values | float = 4.0
+    cycle: Values | float = 100.0
+    period: Values | float = HOUR
+    seconds_per_unit: Values | float = 60.0
+
+
+Cost = Callable[[Values, Values, LinkData], Values]
+
+
+def bpr(flow: Values, green: Values, link: LinkData) -> Values:
+    """The Bureau of Public Roads time on a capacity of `green * saturation_flow`."""
+    ratio = flow / (green * link.saturation_flow)
+    # The offset keeps every derivative finite at zero flow, whatever the power.
+    ratio = ratio + jnp.finfo(jnp.result_type(ratio)).eps ** 2
+    return link.free_flow_time * (1 + link.alpha * jnp.exp(link.beta * jnp.log(ratio)))
+
+
+def webster(flow: Values, green: Values, link: LinkData) -> Values:
+    """Cruise time plus Webster's two-term delay, along its tangent past `webster_limit`."""
+    capacity = green * link.saturation_flow
+    limit = webster_limit(capacity, link.period)
+    served = jnp.where(flow < limit, flow, limit)
+
+    def delay(served: Values) -> Values:
+        random = HOUR * served / (2 * capacity * (capacity - served))
+        return _uniform_delay(served, green, link) + random
+
+    seconds, slope = jax.jvp(delay, (served,), (jnp.ones_like(served),))
+    return link.free_flow_time + (seconds + slope * (flow - served)) / link.seconds_per_unit
+
+
+def webster_limit(capacity: Values, period: Values | float) -> Values:
+    """The flow, in veh/h, at which Webster's random delay is as steep as a steady queue's."""
+    return jnp.maximum(0, capacity - jnp.sqrt(capacity * HOUR / period))
+
+
+def hcm(flow: Values, green: Values, link: LinkData) -> Values:
+    """Cruise time plus the Highway Capacity Manual's delay for an isolated fixed-time signal."""
+    capacity = green * link.saturation_flow
+    hours = link.period / HOUR
+    ratio = flow / capacity
+    randomness = 4 * ratio / (capacity * hours)  # 8 k I = 4
+    incremental = 900 * hours * (ratio - 1 + jnp.sqrt((ratio - 1) ** 2 + randomness))
+    uniform = _uniform_delay(jnp.minimum(flow, capacity), green, link)
+    return link.free_flow_time + (uniform + incremental) / link.seconds_per_unit
+
+
+def _uniform_delay(flow: Values, green: Values, link: LinkData) -> Values:
+    """Seconds of delay under steady arrivals no greater than capacity."""
+    red = jnp.maximum(1 - green, 0)
+    # A link that is always green has no such delay, even when it is saturated.
+    spare = jnp.where(red > 0, 1 - flow / link.saturation_flow, 1)
+    return link.cycle * red**2 / (2 * spare)
+
+
+COSTS: dict[str, Cost] = {"bpr": bpr, "webster": webster, "hcm": hcm}

@@ -1,0 +1,88 @@
+"""Everything about a problem that is not a real-valued input: its tables, labels and indices."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxsig._model.arcs import Arcs, expand
+from jaxsig._model.demand import Demand
+from jaxsig._model.lane_groups import LaneGroup, find_lane_groups, note_free_turns
+from jaxsig._model.network import Network
+from jaxsig._model.pairs import Pairs, collect_pairs
+from jaxsig._model.phases import Phases, collect_phases
+from jaxsig._model.signals import Signals
+
+
+class Wiring:
+    """The indices that compiled code needs. Equal wirings share their compiled code.
+
+    A service is one phase serving one lane group.
+    """
+
+    def __init__(self, layout: "Layout") -> None:
+        groups, phases = layout.groups, layout.phases
+        served = [list(group.rows) for group in groups if group.rows]
+        self.links = len(layout.network.from_node)
+        self.arcs = len(layout.arcs.tail)
+        self.signalised = len(served)  # these groups come first
+        self.group_link: Int[np.ndarray, " groups"] = np.array([group.link for group in groups])
+        self.service_row = np.array([row for rows in served for row in rows], int)
+        self.service_group = np.repeat(np.arange(len(served)), [len(rows) for rows in served])
+        self.service_phase = phases.of_row[self.service_row]
+        self.group_cycle = phases.cycle[phases.of_row[[rows[0] for rows in served]]]
+        self.overlaps: Bool[np.ndarray, " signalised"] = np.array(
+            [_run_together(phases, phases.of_row[rows]) for rows in served], bool
+        )
+        self._digest = digest(*vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Wiring) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layout:
+    """The static part of a problem."""
+
+    network: Network
+    signals: Signals
+    phases: Phases
+    groups: tuple[LaneGroup, ...]
+    arcs: Arcs
+    pairs: Pairs
+    notes: tuple[str, ...]
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self)
+
+
+def lay_out(
+    network: Network, demand: Demand, signals: Signals, demand_scale: float, skip_unroutable: bool
+) -> Layout:
+    """Check the three tables against each other, and index them."""
+    phases = collect_phases(signals)
+    groups = find_lane_groups(network, signals, phases)
+    arcs = expand(network, groups, set(demand.destination))
+    pairs = collect_pairs(demand, arcs, demand_scale, skip_unroutable)
+    notes = (*phases.notes, *note_free_turns(network, groups), *pairs.notes)
+    return Layout(network, signals, phases, tuple(groups), arcs, pairs, notes)
+
+
+def digest(*arrays: object) -> bytes:
+    """A fingerprint of some arrays' shapes and contents."""
+    fingerprint = hashlib.blake2b(digest_size=16)
+    for array in map(np.asarray, arrays):
+        fingerprint.update(repr(array.shape).encode() + array.tobytes())
+    return fingerprint.digest()
+
+
+def _run_together(phases: Phases, served_by: Int[np.ndarray, " services"]) -> bool:
+    """Whether two of these phases are in different rings of one barrier."""
+    rings = {(phases.barrier[phase], phases.ring[phase]) for phase in served_by}
+    return len(rings) > len({barrier for barrier, _ in rings})

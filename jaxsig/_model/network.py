@@ -1,0 +1,105 @@
+"""The road network, in the user's own ids."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxsig._errors import InputError, Source, choose, raise_faults
+from jaxsig._model.columns import Columns, Label, as_label, rows_by_key, set_fields
+
+SECONDS_PER_UNIT = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Network:
+    """One-way links. Each column has a value for every link, or one value for all.
+
+    Attributes:
+        from_node, to_node: Node labels. Parallel links are allowed.
+        free_flow_time: Cruise time, in `time_unit`.
+        capacity: Vehicles an hour.
+        alpha, beta: The BPR coefficient and power.
+        length, toll: In any unit; a problem's `distance_factor` and `toll_factor` weigh them.
+        link_id: Labels that tell parallel links apart; by default 1, 2, ... in order.
+        no_through: Nodes where trips may start and end but not pass.
+        coordinates: (x, y) of the nodes that have them.
+        time_unit: "seconds", "minutes" or "hours".
+        source: Where the table came from, for messages.
+    """
+
+    from_node: tuple[Label, ...]
+    to_node: tuple[Label, ...]
+    free_flow_time: Float[np.ndarray, " links"]
+    capacity: Float[np.ndarray, " links"]
+    alpha: Float[np.ndarray, " links"]
+    beta: Float[np.ndarray, " links"]
+    length: Float[np.ndarray, " links"]
+    toll: Float[np.ndarray, " links"]
+    link_id: tuple[Label, ...]
+    no_through: frozenset[Label]
+    coordinates: Mapping[Label, tuple[float, float]]
+    time_unit: str
+    source: Source
+
+    def __init__(
+        self,
+        *,
+        from_node: Iterable[Any],
+        to_node: Iterable[Any],
+        free_flow_time: ArrayLike,
+        capacity: ArrayLike,
+        alpha: ArrayLike = 0.15,
+        beta: ArrayLike = 4.0,
+        length: ArrayLike = 0.0,
+        toll: ArrayLike = 0.0,
+        link_id: Iterable[Any] | None = None,
+        no_through: Iterable[Any] = (),
+        coordinates: Mapping[Any, tuple[float, float]] | None = None,
+        time_unit: str = "minutes",
+        source: Source | None = None,
+    ) -> None:
+        choose("time unit", time_unit, SECONDS_PER_UNIT)
+        table = Columns(source or Source("network"), from_node)
+        if not table.rows:
+            raise InputError(f"{table.source.name}: there are no links")
+        if link_id is None:
+            link_id = range(1, table.rows + 1)
+        fields = {
+            "from_node": table.labels("from_node", from_node),
+            "to_node": table.labels("to_node", to_node),
+            "free_flow_time": table.numbers("free_flow_time", free_flow_time),
+            "capacity": table.numbers("capacity", capacity, positive=True),
+            "alpha": table.numbers("alpha (B)", alpha),
+            "beta": table.numbers("beta (power)", beta),
+            "length": table.numbers("length", length),
+            "toll": table.numbers("toll", toll),
+            "link_id": table.labels("link_id", link_id),
+            "no_through": frozenset(map(as_label, no_through)),
+            "coordinates": {as_label(node): xy for node, xy in (coordinates or {}).items()},
+            "time_unit": time_unit,
+            "source": table.source,
+        }
+        raise_faults(table.faults)
+        set_fields(self, fields)
+
+    @cached_property
+    def nodes(self) -> tuple[Label, ...]:
+        """The nodes that links use, in order of first appearance."""
+        return tuple(dict.fromkeys(self.from_node + self.to_node))
+
+    @cached_property
+    def _links_between(self) -> dict[tuple[Label, Label], list[int]]:
+        return rows_by_key(zip(self.from_node, self.to_node, strict=True))
+
+    def links_between(self, from_node: Any, to_node: Any) -> list[int]:
+        """The positions of the links from one node to another."""
+        key: Any = (as_label(from_node), as_label(to_node))
+        return list(self._links_between.get(key, ()))
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.nodes)} nodes, {len(self.from_node)} links)"

@@ -1,0 +1,85 @@
+"""The origin-destination pairs that take part in an assignment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float, Int
+from scipy.sparse.csgraph import breadth_first_order
+
+from jaxsig._errors import InputError, some_of
+from jaxsig._model.arcs import Arcs
+from jaxsig._model.columns import Label, rows_by_key
+from jaxsig._model.demand import Demand
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Distinct pairs with a route between them, in order of first appearance."""
+
+    labels: tuple[tuple[Label, Label], ...]
+    origin: Int[np.ndarray, " pairs"]  # vertices
+    destination: Int[np.ndarray, " pairs"]
+    flow: Float[np.ndarray, " pairs"]  # veh/h
+    skipped: tuple[tuple[Label, Label, float], ...]
+    notes: tuple[str, ...]
+
+
+def collect_pairs(demand: Demand, arcs: Arcs, scale: float, skip_unroutable: bool) -> Pairs:
+    """Add up repeated pairs, and leave out trips that stay in their zone or have no route."""
+    numbers: dict[tuple[Label, Label], int] = {}
+    keys = zip(demand.origin, demand.destination, strict=True)
+    pair_of_row = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
+    labels = list(numbers)
+    flow = scale * np.bincount(pair_of_row, demand.flow, len(labels))
+    origin = np.array([arcs.departure.get(node, -1) for node, _ in labels], int)
+    destination = np.array([arcs.arrival.get(node, -1) for _, node in labels], int)
+    stays = np.array([start == end for start, end in labels], bool)
+    is_kept = _has_route(arcs, origin, destination) & ~stays
+
+    notes = []
+    if len(labels) < len(pair_of_row):
+        notes.append(f"{len(pair_of_row) - len(labels)} repeated demand rows were added up.")
+    if flow[stays].any():
+        notes.append(f"{flow[stays].sum():g} veh/h stay within their zone and use no link.")
+    stranded = np.flatnonzero(~is_kept & ~stays & (flow > 0))
+    if stranded.size:
+        first_row = np.unique(pair_of_row, return_index=True)[1]
+        places = [
+            f"{labels[pair][0]}→{labels[pair][1]} ({demand.source.place(first_row[pair])}"
+            + "".join(f"; no link uses node {n}" for n in labels[pair] if n not in arcs.departure)
+            + ")"
+            for pair in stranded
+        ]
+        count = "1 pair" if len(places) == 1 else f"{len(places)} pairs"
+        cause = f"no route for {flow[stranded].sum():g} veh/h in {count}: {some_of(places)}"
+        if not skip_unroutable:
+            raise InputError(
+                f"{demand.source.name}: {cause}. "
+                "To leave them out, pass --skip-unroutable (skip_unroutable=True)."
+            )
+        notes.append(f"Skipped, with {cause}.")
+    if not is_kept.any():
+        raise InputError(f"{demand.source.name}: no pair of different nodes has a route")
+    return Pairs(
+        labels=tuple(labels[pair] for pair in np.flatnonzero(is_kept)),
+        origin=origin[is_kept],
+        destination=destination[is_kept],
+        flow=flow[is_kept],
+        skipped=tuple((*labels[pair], float(flow[pair])) for pair in stranded),
+        notes=tuple(notes),
+    )
+
+
+def _has_route(
+    arcs: Arcs, origin: Int[np.ndarray, " pairs"], destination: Int[np.ndarray, " pairs"]
+) -> Bool[np.ndarray, " pairs"]:
+    shape = (arcs.vertices, arcs.vertices)
+    graph = scipy.sparse.csr_array((np.ones(len(arcs.tail)), (arcs.tail, arcs.head)), shape)
+    has_route = np.zeros(len(origin), bool)
+    for vertex, pairs in rows_by_key(origin.tolist()).items():
+        if vertex >= 0:
+            is_reached = np.zeros(arcs.vertices, bool)
+            is_reached[breadth_first_order(graph, vertex, return_predecessors=False)] = True
+            has_route[pairs] = is_reached[destination[pairs]]
+    return has_route & (destination >= 0)

@@ -1,0 +1,212 @@
+"""From the rows of a signal table to phases, their feasible plans and their current splits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsig._errors import raise_faults, some_of
+from jaxsig._model.columns import Label, rows_by_key
+from jaxsig._model.feasible import FeasiblePlans, Junction
+from jaxsig._model.signals import Signals
+
+_EXACT = 1e-6  # seconds; below this a difference comes from arithmetic
+_ROUNDING = 0.5  # seconds that rounding can move one green
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """The phases of a signal table, in order of first appearance. Times are seconds."""
+
+    labels: tuple[tuple[Label, Label], ...]  # (junction, phase)
+    of_row: Int[np.ndarray, " rows"]
+    ring: tuple[Label, ...]
+    barrier: tuple[Label, ...]
+    cycle: Float[np.ndarray, " phases"]
+    lost_time: Float[np.ndarray, " phases"]
+    splits: Float[np.ndarray, " phases"]
+    plans: FeasiblePlans
+    notes: tuple[str, ...]
+
+
+def collect_phases(signals: Signals) -> Phases:
+    """Check a table's timings and fill in its blanks."""
+    table = _PhaseTable(signals)
+    raise_faults(table.faults)
+    for junction in table.junctions:
+        table.check_bounds(junction)
+    raise_faults(table.faults)
+    cycle = table.cycle
+    plans = FeasiblePlans(
+        table.junctions, table.min_green / cycle, table.max_green / cycle, table.lost_time / cycle
+    )
+    green = plans.equal * cycle
+    rounded = [junction for junction in table.junctions if table.fill_greens(junction, green)]
+    raise_faults(table.faults)
+    splits = green / cycle
+    feasible = plans.project(splits)
+    names = [table.labels[junction[0][0][0]][0] for junction in rounded]
+    note = f"Rounded greens were rescaled to fill the cycle at junction {some_of(names)}."
+    return Phases(
+        labels=table.labels,
+        of_row=table.of_row,
+        ring=table.ring,
+        barrier=table.barrier,
+        cycle=cycle,
+        lost_time=table.lost_time,
+        # A plan that is already feasible keeps its last digit, so that it reads back as written.
+        splits=np.where(np.abs(feasible - splits) < 1e-14, splits, feasible),
+        plans=plans,
+        notes=(note,) if rounded else (),
+    )
+
+
+class _PhaseTable:
+    """A signal table with one value per phase, and the faults found in it."""
+
+    def __init__(self, signals: Signals) -> None:
+        self.signals = signals
+        self.faults: list[str] = []
+        by_phase = rows_by_key(zip(signals.junction, signals.phase, strict=True))
+        self.labels = tuple(by_phase)
+        self.rows = list(by_phase.values())
+        self.of_row = np.zeros(len(signals.phase), int)
+        for phase, rows in enumerate(self.rows):
+            self.of_row[rows] = phase
+
+        cycles = {
+            junction: self._agreed("cycle", rows, 100.0, f"junction {junction}")
+            for junction, rows in rows_by_key(signals.junction).items()
+        }
+        self.cycle = np.array([cycles[junction] for junction, _ in self.labels], float)
+        self.min_green = np.array(self._per_phase("min_green", 1.0), float)
+        self.max_green = np.fmin(self._per_phase("max_green", np.nan), self.cycle)
+        self.lost_time = np.array(self._per_phase("lost_time", 0.0), float)
+        self.green = np.array(self._per_phase("green", np.nan), float)
+        self.ring = tuple(self._per_phase("ring", 1))
+        self.barrier = tuple(self._per_phase("barrier", 1))
+
+        nested: dict[Label, dict[Label, dict[Label, list[int]]]] = {}
+        for phase, (junction, _) in enumerate(self.labels):
+            rings = nested.setdefault(junction, {}).setdefault(self.barrier[phase], {})
+            rings.setdefault(self.ring[phase], []).append(phase)
+        self.junctions: list[Junction] = [
+            [list(rings.values()) for rings in barriers.values()] for barriers in nested.values()
+        ]
+
+    def check_bounds(self, junction: Junction) -> None:
+        """Record why no plan of this junction keeps its bounds, if none does."""
+        first = junction[0][0][0]
+        cycle = self.cycle[first]
+        shortest = [max(self._lengths(rings, self.min_green)) for rings in junction]
+        longest = [min(self._lengths(rings, self.max_green)) for rings in junction]
+        if sum(shortest) > cycle + _EXACT:
+            self._refuse(
+                first,
+                f"minimum greens and lost time need {sum(shortest):g} s, "
+                f"more than the cycle of {cycle:g} s",
+            )
+            return
+        crossed = [p for p in _phases(junction) if self.min_green[p] > self.max_green[p]]
+        for phase in crossed:
+            self._refuse(
+                phase,
+                f"phase {self.labels[phase][1]} has min_green {self.min_green[phase]:g} "
+                f"above max_green {self.max_green[phase]:g}",
+            )
+        if crossed:
+            return
+        if sum(longest) < cycle - _EXACT:
+            self._refuse(
+                first,
+                f"maximum greens and lost time fill only {sum(longest):g} s "
+                f"of the cycle of {cycle:g} s",
+            )
+        for rings, least, most in zip(junction, shortest, longest, strict=True):
+            if least > most + _EXACT:
+                self._refuse(
+                    rings[0][0],
+                    f"in barrier {self.barrier[rings[0][0]]} one ring needs {least:g} s "
+                    f"and another can fill only {most:g} s",
+                )
+
+    def fill_greens(self, junction: Junction, green: Float[np.ndarray, " phases"]) -> bool:
+        """Put the junction's stated greens into `green`, and tell whether they were rounded."""
+        phases = _phases(junction)
+        blank = [phase for phase in phases if np.isnan(self.green[phase])]
+        if blank == phases:
+            return False
+        cycle = self.cycle[phases[0]]
+        green[phases] = self.green[phases]
+        if blank and any(len(rings) > 1 for rings in junction):
+            self._refuse(blank[0], "with several rings, give the green of every phase or of none")
+            return False
+        if blank:
+            is_locked = self.min_green[blank] == self.max_green[blank]
+            green[blank] = np.where(is_locked, self.min_green[blank], 0)
+            spare = cycle - (green + self.lost_time)[phases].sum()
+            green[blank] += ~is_locked * max(spare, 0) / max(np.sum(~is_locked), 1)
+
+        for phase in phases:
+            least, most = self.min_green[phase], self.max_green[phase]
+            if not least - _EXACT <= green[phase] <= most + _EXACT:
+                self._refuse(
+                    phase,
+                    f"phase {self.labels[phase][1]} has a green of {green[phase]:g} s, "
+                    f"outside its bounds of {least:g} to {most:g} s",
+                )
+        lengths = [self._lengths(rings, green) for rings in junction]
+        for rings, ring_lengths in zip(junction, lengths, strict=True):
+            if np.ptp(ring_lengths) > _ROUNDING * sum(map(len, rings)):
+                self._refuse(
+                    rings[0][0],
+                    f"the rings of barrier {self.barrier[rings[0][0]]} differ in length: "
+                    + " and ".join(f"{length:g} s" for length in ring_lengths),
+                )
+        total = sum(np.mean(ring_lengths) for ring_lengths in lengths)
+        if abs(total - cycle) > _ROUNDING * sum(max(map(len, rings)) for rings in junction):
+            self._refuse(
+                phases[0],
+                f"greens and lost time add up to {total:g} s, not the cycle of {cycle:g} s",
+            )
+        free = [phase for phase in phases if self.min_green[phase] < self.max_green[phase]]
+        per_ring = sum(
+            np.mean([green[np.intersect1d(ring, free).astype(int)].sum() for ring in rings])
+            for rings in junction
+        )
+        if per_ring > 0:
+            green[free] *= 1 + (cycle - total) / per_ring
+        return bool(max(abs(total - cycle), *map(np.ptp, lengths)) > _EXACT)
+
+    def _lengths(self, rings: Sequence[Sequence[int]], green: np.ndarray) -> list[float]:
+        return [sum(green[phase] + self.lost_time[phase] for phase in ring) for ring in rings]
+
+    def _per_phase(self, column: str, default: Any) -> list[Any]:
+        return [
+            self._agreed(column, rows, default, f"phase {phase} of junction {junction}")
+            for (junction, phase), rows in zip(self.labels, self.rows, strict=True)
+        ]
+
+    def _agreed(self, column: str, rows: list[int], default: Any, owner: str) -> Any:
+        """The one value that these rows give in a column."""
+        values, source = getattr(self.signals, column), self.signals.source
+        stated = [row for row in rows if values[row] is not None and values[row] == values[row]]
+        for row in stated[1:]:
+            if values[row] != values[stated[0]]:
+                cause = (
+                    f"{owner} has {column} {values[row]} here "
+                    f"and {values[stated[0]]} on {source.place(stated[0])}"
+                )
+                self.faults.append(source.fault(row, cause))
+                break
+        return values[stated[0]] if stated else default
+
+    def _refuse(self, phase: int, cause: str) -> None:
+        cause = f"junction {self.labels[phase][0]}: {cause}"
+        self.faults.append(self.signals.source.fault(self.rows[phase][0], cause))
+
+
+def _phases(junction: Junction) -> list[int]:
+    return [phase for rings in junction for ring in rings for phase in ring]

@@ -1,0 +1,236 @@
+"""A signal setting problem: a pytree whose leaves are its real-valued inputs."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from jaxsig._errors import InputError, Source, choose, raise_faults
+from jaxsig._model.columns import Label
+from jaxsig._model.costs import COSTS, HOUR, Cost
+from jaxsig._model.demand import Demand
+from jaxsig._model.feasible import FeasiblePlans
+from jaxsig._model.layout import Layout, lay_out
+from jaxsig._model.network import Network
+from jaxsig._model.signals import Signals
+
+_POSITIVE = ("capacity", "saturation_flow", "period")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Problem:
+    """A network with its demand and signals. Make one with `load` or `build_problem`.
+
+    Every array can be changed with `replace`, and differentiated against.
+
+    Attributes:
+        splits: The current green / cycle of each of `phases`.
+        demand: Vehicles an hour for each of `pairs`.
+        free_flow_time, capacity, alpha, beta, length, toll: As in `Network`. A link with a signal
+            takes its capacity from `saturation_flow` instead.
+        saturation_flow: Vehicles an hour of green, for each row of the signal table.
+        toll_factor, distance_factor: The time that drivers would trade for a unit of each.
+        period: Seconds over which queues build, for the Webster and HCM costs.
+        cost: The time of links that have a signal.
+    """
+
+    splits: Float[Array, " phases"]
+    demand: Float[Array, " pairs"]
+    free_flow_time: Float[Array, " links"]
+    capacity: Float[Array, " links"]
+    alpha: Float[Array, " links"]
+    beta: Float[Array, " links"]
+    length: Float[Array, " links"]
+    toll: Float[Array, " links"]
+    saturation_flow: Float[Array, " rows"]
+    toll_factor: Float[Array, ""]
+    distance_factor: Float[Array, ""]
+    period: Float[Array, ""]
+    cost: Cost = field(metadata={"static": True})
+    _layout: Layout = field(metadata={"static": True})
+
+    @property
+    def network(self) -> Network:
+        """The network as it was given, before any `replace`."""
+        return self._layout.network
+
+    @property
+    def signals(self) -> Signals:
+        """The signal table as it was given, before any `replace`."""
+        return self._layout.signals
+
+    @property
+    def phases(self) -> tuple[tuple[Label, Label], ...]:
+        """(junction, phase) for each split, in order of first appearance in the signal table."""
+        return self._layout.phases.labels
+
+    @property
+    def cycle(self) -> Float[np.ndarray, " phases"]:
+        """The cycle of each phase's junction, in seconds."""
+        return self._layout.phases.cycle.copy()
+
+    @property
+    def plans(self) -> FeasiblePlans:
+        """The feasible splits."""
+        return self._layout.phases.plans
+
+    @property
+    def pairs(self) -> tuple[tuple[Label, Label], ...]:
+        """(origin, destination) for each value of `demand`."""
+        return self._layout.pairs.labels
+
+    @property
+    def skipped(self) -> tuple[tuple[Label, Label, float], ...]:
+        """(origin, destination, veh/h) for the trips that `skip_unroutable` left out."""
+        return self._layout.pairs.skipped
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, rescaled or left out in making the problem."""
+        return self._layout.notes
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of every computation."""
+        return self.capacity.dtype
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arrays, or the cost, changed. Works under jit, vmap and grad."""
+        current = {**inputs_of(self), "cost": self.cost}
+        for name, value in changes.items():
+            old = choose("input", name, current)
+            if name == "cost":
+                changes[name] = _cost_function(value)
+                continue
+            value = jnp.asarray(value, self.dtype)
+            if value.shape not in ((), old.shape):
+                raise InputError(f"{name} must have shape {old.shape}, not {value.shape}")
+            changes[name] = jnp.broadcast_to(value, old.shape)
+            if not isinstance(value, jax.core.Tracer):
+                raise_faults(value_faults(name, np.asarray(value)))
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        junctions = len(set(self.signals.junction))
+        return (
+            f"Problem({len(self.network.from_node)} links, {len(self.pairs)} pairs, "
+            f"{junctions} signals, {len(self.phases)} phases, cost={cost_name(self.cost)})"
+        )
+
+
+def build_problem(
+    network: Network,
+    demand: Demand,
+    signals: Signals | None = None,
+    *,
+    cost: str | Cost = "bpr",
+    demand_scale: float = 1.0,
+    toll_factor: float = 0.0,
+    distance_factor: float = 0.0,
+    period: float = HOUR,
+    skip_unroutable: bool = False,
+    dtype: DTypeLike | None = None,
+    notes: Sequence[str] = (),
+) -> Problem:
+    """Check the tables against each other and join them into a problem.
+
+    Args:
+        cost: "bpr", "webster", "hcm", or a function `(flow, green, link: LinkData) -> time`.
+        demand_scale: Multiplies every trip.
+        toll_factor, distance_factor: Time units that drivers count for a unit of toll or length.
+        period: Seconds over which queues build, for the Webster and HCM costs.
+        skip_unroutable: Leave out trips without a route, and list them in `Problem.skipped`.
+        dtype: float64, the default, needs JAX's 64-bit mode; float32 reaches looser gaps.
+        notes: Remarks to keep in `Problem.notes`, beside those made here.
+    """
+    dtype = checked_dtype(dtype)
+    cost = _cost_function(cost)
+    scalars = {"toll_factor": toll_factor, "distance_factor": distance_factor, "period": period}
+    for name, value in {"demand_scale": demand_scale, **scalars}.items():
+        raise_faults(value_faults(name, np.asarray(value, float)))
+    if signals is None:
+        signals = Signals(junction=[], phase=[], from_node=[], to_node=[])
+    layout = lay_out(network, demand, signals, demand_scale, skip_unroutable)
+    columns = ("free_flow_time", "capacity", "alpha", "beta", "length", "toll")
+    links = {name: getattr(network, name) for name in columns}
+    raise_faults([f for c in columns for f in _range_faults(network.source, c, links[c], dtype)])
+    arrays = {
+        "splits": layout.phases.splits,
+        "demand": layout.pairs.flow,
+        "saturation_flow": _saturation_flows(layout),
+        **links,
+        **scalars,
+    }
+    return Problem(
+        **jax.device_put({name: np.asarray(values, dtype) for name, values in arrays.items()}),
+        cost=cost,
+        _layout=dataclasses.replace(layout, notes=(*notes, *layout.notes)),
+    )
+
+
+def inputs_of(problem: Problem) -> dict[str, Any]:
+    """The problem's arrays, by name."""
+    names = (f.name for f in dataclasses.fields(problem) if not f.metadata)
+    return {name: getattr(problem, name) for name in names}
+
+
+def cost_name(cost: Cost) -> str:
+    """What to call a cost in messages and results."""
+    return getattr(cost, "__name__", repr(cost))
+
+
+def checked_dtype(dtype: DTypeLike | None) -> np.dtype:
+    """The precision to work in, refusing to fall back from float64 in silence."""
+    dtype = np.dtype(np.float64 if dtype is None else dtype)
+    if dtype not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float64 or float32, not {dtype}")
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise InputError(
+            'jaxsig works in float64. Run jax.config.update("jax_enable_x64", True) first, '
+            'or pass dtype="float32" and accept looser equilibria.'
+        )
+    return dtype
+
+
+def value_faults(name: str, values: np.ndarray) -> list[str]:
+    """Why these values cannot be the input of this name, if they cannot."""
+    is_good = np.isfinite(values) & (values > 0 if name in _POSITIVE else values >= 0)
+    if is_good.all():
+        return []
+    index = np.argwhere(~is_good)[0].tolist()
+    sign = "positive" if name in _POSITIVE else "not negative"
+    return [f"{name}{index or ''} is {values[tuple(index)]}; it must be finite and {sign}"]
+
+
+def _cost_function(cost: str | Cost) -> Cost:
+    return cost if callable(cost) else choose("cost", cost, COSTS)
+
+
+def _range_faults(source: Source, name: str, values: np.ndarray, dtype: np.dtype) -> list[str]:
+    limits = np.finfo(dtype)
+    is_lost = (values > float(limits.max)) | ((values > 0) & (values < float(limits.tiny)))
+    cause = f"{name} is beyond the range of {dtype}, so this network needs more precision"
+    return source.faults(np.flatnonzero(is_lost).tolist(), cause, values)
+
+
+def _saturation_flows(layout: Layout) -> Float[np.ndarray, " rows"]:
+    """Fill each blank from another row of the same link or turn, or else with the capacity."""
+    signals = layout.signals
+    filled = signals.saturation_flow.copy()
+    for group in layout.groups:
+        for row in group.rows:
+            stated = (
+                signals.saturation_flow[other]
+                for other in (row, *group.rows)
+                if signals.next_node[other] == signals.next_node[row]
+                and not np.isnan(signals.saturation_flow[other])
+            )
+            filled[row] = next(stated, layout.network.capacity[group.link])
+    return np.nan_to_num(filled, nan=1.0)  # rows that serve no vehicles

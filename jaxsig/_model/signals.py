@@ -1,0 +1,95 @@
+"""The signal table: which phase serves which link or turning movement, and its timing."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxsig._errors import Source, raise_faults
+from jaxsig._model.columns import Columns, Label, set_fields
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Signals:
+    """A row for each link or turning movement that a phase serves.
+
+    Each column has a value for every row, or one value for all. None and NaN are blanks, and a
+    value of a phase or junction needs to stand on only one of its rows.
+
+    Attributes:
+        junction, phase: Any labels.
+        from_node, to_node: The approach link; blank for a phase that serves no vehicles.
+        link_id: Tells parallel links apart.
+        next_node: Makes the row one of this turning movement only.
+        saturation_flow: Vehicles an hour of green; by default the link's capacity.
+        cycle: Seconds, per junction; by default 100.
+        min_green, max_green: Seconds; by default 1, and what the other phases leave.
+        lost_time: Seconds, per phase; by default 0.
+        green: The current effective green in seconds; by default equal shares.
+        ring, barrier: Labels; by default 1.
+        source: Where the table came from, for messages.
+    """
+
+    junction: tuple[Label, ...]
+    phase: tuple[Label, ...]
+    from_node: tuple[Label | None, ...]
+    to_node: tuple[Label | None, ...]
+    link_id: tuple[Label | None, ...]
+    next_node: tuple[Label | None, ...]
+    saturation_flow: Float[np.ndarray, " rows"]
+    cycle: Float[np.ndarray, " rows"]
+    min_green: Float[np.ndarray, " rows"]
+    max_green: Float[np.ndarray, " rows"]
+    lost_time: Float[np.ndarray, " rows"]
+    green: Float[np.ndarray, " rows"]
+    ring: tuple[Label | None, ...]
+    barrier: tuple[Label | None, ...]
+    source: Source
+
+    def __init__(
+        self,
+        *,
+        junction: Iterable[Any],
+        phase: Iterable[Any],
+        from_node: Iterable[Any],
+        to_node: Iterable[Any],
+        link_id: Any = None,
+        next_node: Any = None,
+        saturation_flow: ArrayLike | None = None,
+        cycle: ArrayLike | None = None,
+        min_green: ArrayLike | None = None,
+        max_green: ArrayLike | None = None,
+        lost_time: ArrayLike | None = None,
+        green: ArrayLike | None = None,
+        ring: Any = None,
+        barrier: Any = None,
+        source: Source | None = None,
+    ) -> None:
+        table = Columns(source or Source("signal table"), junction)
+        fields = {
+            "junction": table.labels("junction", junction),
+            "phase": table.labels("phase", phase),
+            "from_node": table.labels("from_node", from_node, required=False),
+            "to_node": table.labels("to_node", to_node, required=False),
+            "link_id": table.labels("link_id", link_id, required=False),
+            "next_node": table.labels("next_node", next_node, required=False),
+            "saturation_flow": table.numbers(
+                "saturation_flow", saturation_flow, positive=True, required=False
+            ),
+            "cycle": table.numbers("cycle", cycle, positive=True, required=False),
+            "min_green": table.numbers("min_green", min_green, required=False),
+            "max_green": table.numbers("max_green", max_green, required=False),
+            "lost_time": table.numbers("lost_time", lost_time, required=False),
+            "green": table.numbers("green", green, required=False),
+            "ring": table.labels("ring", ring, required=False),
+            "barrier": table.labels("barrier", barrier, required=False),
+            "source": table.source,
+        }
+        raise_faults(table.faults)
+        set_fields(self, fields)
+
+    def __repr__(self) -> str:
+        return f"Signals({len(set(self.junction))} junctions, {len(self.junction)} rows)"

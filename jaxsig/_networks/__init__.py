@@ -1,0 +1,1 @@
+"""Synthetic networks, generated in code."""

@@ -1,0 +1,1 @@
+"""Searches over green splits: one file per method, on one loop."""
