@@ -1,5 +1,7 @@
 from ._errors import ConvergenceError as ConvergenceError
 from ._errors import InputError as InputError
+from ._formats.signal_table import write_signals as write_signals
+from ._load import load as load
 from ._model.costs import LinkData as LinkData
 from ._model.costs import bpr as bpr
 from ._model.costs import hcm as hcm

@@ -1,0 +1,80 @@
+"""The cells of a table: numbers in any usual notation, and text that is safe in a spreadsheet."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+from jaxsig._errors import Source
+
+_BLANKS = {"", "null", "na", "n/a"}
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_WHOLE_WITH_COMMA = re.compile(r"[0-9]+,00?")
+
+
+def _notation(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping}'\u2019\s][0-9]{{3}})+"
+    digits = rf"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?[0-9]+)?")
+
+
+_NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
+
+
+def parse_numbers(
+    columns: Mapping[str, Sequence[str]], delimiter: str, source: Source, faults: list[str]
+) -> dict[str, list[float]]:
+    """Columns of numbers, with NaN for blanks. All together they show the decimal mark."""
+    readings = {cell: _readings(cell) for cell in set().union(*columns.values())}
+    shown = {mark for marks in readings.values() if len(marks) == 1 for mark in marks}
+    values: dict[str, float] = {}
+    for cell, marks in readings.items():
+        if cell.lower() in _BLANKS:
+            values[cell] = math.nan
+        elif len(set(marks.values())) == 1:
+            values[cell] = next(iter(marks.values()))
+        elif marks and len(shown) == 1:
+            values[cell] = marks[next(iter(shown))]
+        elif marks and not shown and "." in cell and delimiter != ";":
+            values[cell] = marks["."]
+
+    for name, cells in columns.items():
+        unread = [row for row, cell in enumerate(cells) if cell not in values]
+        faults += source.faults(
+            (row for row in unread if not readings[cells[row]]),
+            f"{name} is not a finite number",
+            cells,
+        )
+        faults += source.faults(
+            (row for row in unread if readings[cells[row]]),
+            f"{name} could have a decimal mark or a thousands separator; "
+            "write it without the separator, or with a fourth decimal",
+            cells,
+        )
+    return {name: [values.get(cell, math.nan) for cell in cells] for name, cells in columns.items()}
+
+
+def parse_label(cell: str) -> str:
+    """The text of an id, which is empty for a blank."""
+    if cell == "NULL":
+        return ""
+    return cell.partition(",")[0] if _WHOLE_WITH_COMMA.fullmatch(cell) else unprotect(cell)
+
+
+def protect(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not _readings(text) else text
+
+
+def unprotect(cell: str) -> str:
+    """Undo `protect`."""
+    return cell[1:] if cell.startswith("'") and protect(cell[1:]) == cell else cell
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes it a number."""
+    cell = cell.replace("\u2212", "-")
+    return {
+        mark: float(re.sub(rf"[^0-9eE+\-{mark}]", "", cell).replace(",", "."))
+        for mark, notation in _NOTATIONS.items()
+        if notation.fullmatch(cell)
+    }

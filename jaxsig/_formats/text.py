@@ -1,0 +1,67 @@
+"""Text files as people save them: any usual encoding and line end."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxsig._errors import InputError
+
+_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CONTAINERS = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
+    b"\x1f\x8b": "compressed; unpack it",
+    b"version https://git-lfs": "a Git LFS pointer; fetch its content with `git lfs pull`",
+}
+
+
+def read_text(path: Path, notes: list[str]) -> str:
+    """A file's text, with every line end a newline. A guessed encoding is added to `notes`."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    for start, kind in _CONTAINERS.items():
+        if content.startswith(start):
+            raise InputError(f"{path}: this file is {kind}")
+    text = _decode(path, content, notes).lstrip("\ufeff").removesuffix("\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file, or it is damaged")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def _decode(path: Path, content: bytes, notes: list[str]) -> str:
+    evident = _evident_encoding(content)
+    try:
+        return content.decode(evident or "utf-8")
+    except UnicodeDecodeError as error:
+        place = f"{path}, line {len(content[: error.start + 1].splitlines())}"
+        if evident:
+            raise InputError(f"{place}: not valid {evident}; the file is damaged") from None
+    # Numbers are the same in every code page, so a wrong guess can only misspell a label.
+    notes.append(f"{place} is not UTF-8, so the file was read as Windows-1252.")
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = content[:400:2], content[1:400:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
