@@ -40,9 +40,11 @@ def find_files(path: Path, *, with_demand: bool) -> Files | None:
         if not nets:
             return None
         path = next(iter(nets))
-    elif path in found["demand"] or path in found["coordinates"]:
-        return None
-    elif path.suffix.lower() not in (".tntp", ".txt", ".net"):
+    elif (
+        path in found["demand"]
+        or path in found["coordinates"]
+        or path.suffix.lower() not in (".tntp", ".txt", ".net")
+    ):
         return None
 
     def companions(role: str) -> list[Path]:

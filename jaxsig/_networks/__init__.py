@@ -1,7 +1,6 @@
 """Synthetic networks, generated in code."""
 
-from collections.abc import Callable
+from jaxsig._networks.downtown import downtown
+from jaxsig._networks.grid import grid
 
-from jaxsig._networks.streets import Tables
-
-BUILT_IN: dict[str, Callable[[], Tables]] = {}
+BUILT_IN = {"grid": grid, "downtown": downtown}
