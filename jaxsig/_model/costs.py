@@ -45,8 +45,9 @@ Cost = Callable[[Values, Values, LinkData], Values]
 def bpr(flow: Values, green: Values, link: LinkData) -> Values:
     """The Bureau of Public Roads time on a capacity of `green * saturation_flow`."""
     ratio = flow / (green * link.saturation_flow)
-    # The offset keeps every derivative finite at zero flow, whatever the power.
-    ratio = ratio + jnp.finfo(jnp.result_type(ratio)).eps ** 2
+    # The offset keeps slope and curvature finite at zero flow, whatever the power. Rounding can
+    # leave a flow just below zero, which counts as none.
+    ratio = jnp.where(ratio < 0, 0, ratio) + jnp.finfo(jnp.result_type(ratio)).eps ** 2
     return link.free_flow_time * (1 + link.alpha * jnp.exp(link.beta * jnp.log(ratio)))
 
 
@@ -83,8 +84,9 @@ def hcm(flow: Values, green: Values, link: LinkData) -> Values:
 def _uniform_delay(flow: Values, green: Values, link: LinkData) -> Values:
     """Seconds of delay under steady arrivals no greater than capacity."""
     red = jnp.maximum(1 - green, 0)
-    # A link that is always green has no such delay, even when it is saturated.
-    spare = jnp.where(red > 0, 1 - flow / link.saturation_flow, 1)
+    # A link that is always green has no such delay, even when it is saturated. On any other, the
+    # spare share is at least the red one, and must not round to zero.
+    spare = jnp.where(red > 0, jnp.maximum(1 - flow / link.saturation_flow, red), 1)
     return link.cycle * red**2 / (2 * spare)
 
 
