@@ -1,5 +1,10 @@
-"""The set of feasible plans: a cycle is shared among barriers, and each ring fills each barrier."""
+"""The set of feasible plans: a cycle is shared among barriers, and each ring fills each barrier.
 
+Inside, values are nested as [phases, rings, barriers, plans, junctions] and padded with zeros.
+The short axes come first because NumPy is many times slower to reduce a short last axis.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeVar
@@ -7,12 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxsig._errors import InputError
 
 Splits = TypeVar("Splits", Float[np.ndarray, "*batch phases"], Float[Array, "*batch phases"])
 Junction = Sequence[Sequence[Sequence[int]]]  # barriers, their rings, and their phases
+
+_LOCKED = 1e-12  # bounds this close leave a phase no room
 
 
 class FeasiblePlans:
@@ -32,72 +39,69 @@ class FeasiblePlans:
     ) -> None:
         self._junctions = junctions
         self._slots = _slots(junctions)
-        self._is_phase = self._slots >= 0
-        self._is_ring = self._is_phase.any(axis=-1)
+        self._is_phase = self._slots[..., None, :] >= 0
+        self._is_ring = self._is_phase.any(axis=0)
         self._slot_of_phase = np.argsort(self._slots, axis=None)[self._slots.size - len(lower) :]
-        self.junction = np.unravel_index(self._slot_of_phase, self._slots.shape)[0]
-        self._ring_lost = self._nest(lost).sum(axis=-1)
+        self.junction = _read_only(np.unravel_index(self._slot_of_phase, self._slots.shape)[-1])
+        self._ring_lost = self._nest(lost).sum(axis=0)
 
         least, most = self._nest(lower), self._nest(upper)
-        shortest, longest = self._ring_time(least), self._ring_time(most)
-        barrier_least = shortest.max(axis=-1)
-        barrier_most = np.where(self._is_ring, longest, np.inf).min(axis=-1)
-        barrier_most = np.where(self._is_ring.any(axis=-1), barrier_most, 0)
-        self._barrier_least, self._barrier_most = _tighten(barrier_least, barrier_most, 1, 1)
+        shortest = self._ring_time(least).max(axis=0)
+        longest = np.where(self._is_ring, self._ring_time(most), np.inf).min(axis=0)
+        longest = np.where(self._is_ring.any(axis=0), longest, 0)
+        self._shortest, self._longest = _tighten(shortest, longest, 1, 1)  # of each barrier
         least, most = _tighten(
-            least,
-            most,
-            (self._barrier_least[..., None] - self._ring_lost)[..., None],
-            (self._barrier_most[..., None] - self._ring_lost)[..., None],
+            least, most, self._shortest - self._ring_lost, self._longest - self._ring_lost
         )
-        self.lower = np.clip(self._flatten(least), lower, upper)
-        self.upper = np.clip(self._flatten(most), self.lower, upper)
+        self.lower = _read_only(np.clip(self._flatten(least)[0], lower, upper))
+        self.upper = _read_only(np.clip(self._flatten(most)[0], self.lower, upper))
+        self._least, self._most = self._nest(self.lower), self._nest(self.upper)
 
     def project(self, splits: Splits) -> Splits:
-        """The nearest feasible plan, exactly, for NumPy or JAX arrays and under jit and vmap.
+        """The nearest feasible plan, for NumPy or JAX arrays and under jit, vmap and grad.
 
         Each phase moves by its ring's shift until it meets a bound. A ring's length is piecewise
-        linear in its shift, so the shifts come from interpolating between the kinks.
+        linear in its shift, so the shifts come from interpolating between the kinks. The result is
+        exact but for rounding, which is relative to a junction's largest input.
         """
         if not hasattr(splits, "__array_namespace__"):
             return self.project(np.asarray(splits, float))  # type: ignore[return-value]
         if splits.shape[-1:] != self.lower.shape:
             raise InputError(f"splits have shape {splits.shape}, for {len(self.lower)} phases")
-        if not self.lower.size:
+        if not splits.size:
             return splits
         xp: Any = splits.__array_namespace__()
         dtype = xp.result_type(splits, 1.0)
-        wanted = self._nest(splits)
-        least, most = (xp.asarray(self._nest(bound), dtype) for bound in (self.lower, self.upper))
-        kinks = xp.concat([least - wanted, most - wanted], axis=-1)
-        greens = xp.clip(
-            wanted[..., None, :] + kinks[..., None], least[..., None, :], most[..., None, :]
+        least, most, lost = (
+            xp.asarray(values, dtype) for values in (self._least, self._most, self._ring_lost)
         )
-        lengths = greens.sum(axis=-1) + xp.asarray(self._ring_lost[..., None], dtype)
-        barrier = self._barrier_lengths(kinks, lengths)
-        shift = _interpolate(barrier[..., None, None], lengths, kinks)
-        return self._flatten(xp.clip(wanted + shift, least, most))
+        wanted = self._nest(splits)
+        kinks = xp.concat([least - wanted, most - wanted])
+        lengths = lost + sum(
+            _clip(phase + kinks, *bounds)
+            for phase, *bounds in zip(wanted, least, most, strict=True)
+        )
+        shift = _interpolate(self._barrier_lengths(kinks, lengths)[None, None], lengths, kinks)
+        return self._flatten(_clip(wanted + shift, least, most)).reshape(splits.shape)
 
     def sample(self, seed: int | np.random.Generator, count: int | None = None) -> np.ndarray:
-        """Random plans, [phases] or [count, phases]; uniform where only minimum greens bind."""
-        random = np.random.default_rng(seed)
-        batch = () if count is None else (count,)
-        weight = random.exponential(size=batch + self._slots.shape)
-        weight *= self._nest(self.upper - self.lower > _LOCKED)
-        ring_weight = weight.sum(axis=-1)
-        spare = 1 - self._barrier_least.sum(axis=-1, keepdims=True)
-        barrier = self._barrier_least + spare * _shares(ring_weight.sum(axis=-1))
-        least = self._nest(self.lower)
-        ring_spare = barrier[..., None] - self._ring_time(least)
-        return self.project(self._flatten(least + ring_spare[..., None] * _shares(weight)))
+        """Random plans, [phases] or [count, phases]; uniform for one ring without maximums."""
+        shape = self.lower.shape if count is None else (count, *self.lower.shape)
+        room = self._most - self._least
+        draw = self._nest(np.random.default_rng(seed).exponential(size=shape)) * (room > _LOCKED)
+        # Shares go by room, or a part with a narrow range would sit at its maximum in every plan.
+        barrier_shares = _shares(draw.sum(axis=(0, 1)) * (self._longest - self._shortest))
+        barrier = self._shortest + (1 - self._shortest.sum(axis=0)) * barrier_shares
+        ring_spare = barrier - self._ring_time(self._least)
+        splits = self._flatten(self._least + ring_spare * _shares(draw * room))
+        return self.project(splits.reshape(shape))
 
     @cached_property
     def equal(self) -> Float[np.ndarray, " phases"]:
-        """The feasible plan nearest to equal greens within each ring."""
-        phases = self._is_phase.sum(axis=(1, 3), keepdims=True)
-        green = 1 - self._ring_lost.sum(axis=1, keepdims=True)[..., None]
-        share = np.broadcast_to(green / np.maximum(phases, 1), self._slots.shape)
-        return self.project(self._flatten(share))
+        """The feasible plan nearest to equal greens, sized by each barrier's fullest ring."""
+        phases = self._is_phase.sum(axis=0).max(axis=0).sum(axis=0)
+        green = 1 - self._ring_lost.max(axis=0).sum(axis=0)
+        return _read_only(self.project((green / phases)[0, self.junction]))
 
     @cached_property
     def basis(self) -> scipy.sparse.csr_array:
@@ -110,9 +114,9 @@ class FeasiblePlans:
             member = [[np.isin(own, ring).astype(float) for ring in rings] for rings in junction]
             cycle = sum(rings[0] for rings in member)
             barriers = [ring - rings[0] for rings in member for ring in rings[1:]]
-            is_free = (self.upper - self.lower)[own] > _LOCKED
+            is_free = self.upper[own] - self.lower[own] > _LOCKED
             free = scipy.linalg.null_space(np.array([cycle, *barriers])[:, is_free])
-            blocks.append(np.eye(len(own))[:, is_free] @ free)
+            blocks.append(scipy.sparse.coo_array(np.eye(len(own))[:, is_free] @ free))
             phases.append(own)
         basis = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
         return basis[np.argsort(np.concatenate(phases))]
@@ -120,45 +124,45 @@ class FeasiblePlans:
     def _barrier_lengths(self, shifts: Any, lengths: Any) -> Any:
         """Share each cycle among its barriers so that their rings' shifts have the same sum."""
         xp = shifts.__array_namespace__()
-        least = xp.asarray(self._barrier_least, shifts.dtype)
-        most = xp.asarray(self._barrier_most, shifts.dtype)
-        if self._slots.shape[1] == 1:
+        least = xp.asarray(self._shortest, shifts.dtype)
+        most = xp.asarray(self._longest, shifts.dtype)
+        if len(least) == 1:
             return xp.ones_like(least)
-        length = xp.clip(_merge_last_axes(lengths), least[..., None], most[..., None])
+        length = _clip(_merge_first_axes(lengths), least, most)
         # Where a ring's length stands still its shift jumps, so take the limits from both sides.
-        from_above = _interpolate(length[..., None, :], lengths, shifts)
-        from_below = -_interpolate(-length[..., None, :], -lengths, -shifts)
-        both = xp.concat([from_below, from_above], axis=-1)
-        price = xp.where(self._is_ring[..., None], both, 0).sum(axis=-2)
-        length = xp.concat([length, length], axis=-1)
-        prices = _merge_last_axes(price)
-        cycle = _interpolate(prices[..., None, :], price, length).sum(axis=-2)
-        fair = _interpolate(xp.ones_like(cycle[..., :1]), cycle, prices)
-        return _interpolate(fair[..., None], price, length)[..., 0]
+        from_above = _interpolate(length[:, None], lengths, shifts)
+        from_below = -_interpolate(-length[:, None], -lengths, -shifts)
+        price = (xp.concat([from_below, from_above]) * self._is_ring).sum(axis=1)
+        length = xp.concat([length, length])
+        prices = _merge_first_axes(price)
+        cycle = _interpolate(prices[:, None], price, length).sum(axis=1)
+        fair = _interpolate(xp.ones_like(cycle[:1]), cycle, prices)
+        return _interpolate(fair[:, None], price, length)[0]
 
     def _ring_time(self, nested: np.ndarray) -> np.ndarray:
-        return nested.sum(axis=-1) + self._ring_lost
+        return nested.sum(axis=0) + self._ring_lost
 
     def _nest(self, values: Any) -> Any:
-        """[*batch, phases] to [*batch, junctions, barriers, rings, phases], padded with zeros."""
-        return values[..., self._slots] * self._is_phase
+        """[*batch, phases] to the nested form."""
+        xp = values.__array_namespace__()
+        rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+        return xp.moveaxis(rows.take(self._slots.clip(min=0), axis=1), 0, -2) * self._is_phase
 
     def _flatten(self, nested: Any) -> Any:
-        return nested.reshape(*nested.shape[:-4], self._slots.size)[..., self._slot_of_phase]
+        """The nested form to [plans, phases]."""
+        rows = nested.__array_namespace__().moveaxis(nested, -2, 0)
+        return rows.reshape(len(rows), self._slots.size).take(self._slot_of_phase, axis=1)
 
 
-_LOCKED = 1e-12  # bounds this close leave a phase no room
-
-
-def _slots(junctions: Sequence[Junction]) -> Int[np.ndarray, "junctions barriers rings phases"]:
+def _slots(junctions: Sequence[Junction]) -> Int[np.ndarray, "phases rings barriers junctions"]:
     barriers = [rings for junction in junctions for rings in junction]
     rings = [ring for barrier in barriers for ring in barrier]
-    widths = (max(map(len, level), default=1) for level in (junctions, barriers, rings))
-    slots = np.full((len(junctions), *widths), -1)
+    widths = (max(map(len, level), default=1) for level in (rings, barriers, junctions))
+    slots = np.full((*widths, len(junctions)), -1)
     for j, junction in enumerate(junctions):
         for b, barrier in enumerate(junction):
             for r, ring in enumerate(barrier):
-                slots[j, b, r, : len(ring)] = ring
+                slots[: len(ring), r, b, j] = ring
     return slots
 
 
@@ -166,30 +170,42 @@ def _tighten(
     least: np.ndarray, most: np.ndarray, total_least: Any, total_most: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Narrow the bounds of parts to what the others, and the bounds of their total, leave."""
-    others_least = least.sum(axis=-1, keepdims=True) - least
-    others_most = most.sum(axis=-1, keepdims=True) - most
+    others_least, others_most = least.sum(axis=0) - least, most.sum(axis=0) - most
     least = np.maximum(least, total_least - others_most)
     return least, np.maximum(least, np.minimum(most, total_most - others_least))
 
 
 def _shares(weight: np.ndarray) -> np.ndarray:
-    return weight / np.maximum(weight.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
+    return weight / np.maximum(weight.sum(axis=0), np.finfo(float).tiny)
 
 
-def _merge_last_axes(values: Any) -> Any:
-    return values.reshape(*values.shape[:-2], -1)
+def _read_only(values: np.ndarray) -> np.ndarray:
+    values.flags.writeable = False
+    return values
+
+
+def _clip(values: Any, least: Any, most: Any) -> Any:
+    """As `clip`, which in NumPy is slower when the bounds are arrays."""
+    xp = values.__array_namespace__()
+    return xp.minimum(xp.maximum(values, least), most)
+
+
+def _merge_first_axes(values: Any) -> Any:
+    return values.reshape(-1, *values.shape[2:])
 
 
 def _interpolate(query: Any, x: Any, y: Any) -> Any:
-    """Evaluate rising polylines whose points come in any order; at a jump, take its top."""
+    """Evaluate rising polylines whose points come in any order; at a jump, take its top.
+
+    The first axis counts the queries of `query` and the result, and the points of `x` and `y`.
+    """
     xp = x.__array_namespace__()
-    is_left: Bool[np.ndarray, "... queries points"] = x[..., None, :] <= query[..., None]
+    is_left = x[:, None] <= query
 
     def neighbours(values: Any) -> tuple[Any, Any]:
-        values = values[..., None, :]
-        least, most = values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
-        left = xp.where(is_left, values, least).max(axis=-1)
-        return left, xp.where(is_left, most, values).min(axis=-1)
+        values = values[:, None]
+        left = xp.where(is_left, values, values.min(axis=0)).max(axis=0)
+        return left, xp.where(is_left, values.max(axis=0), values).min(axis=0)
 
     (x_left, x_right), (y_left, y_right) = neighbours(x), neighbours(y)
     width = x_right - x_left
