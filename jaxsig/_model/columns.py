@@ -63,7 +63,7 @@ class Columns:
 
     def _broadcast(self, name: str, values: Any, dtype: type) -> np.ndarray:
         try:
-            column = np.array(values, dtype=dtype)
+            column: np.ndarray = np.array(values, dtype=dtype)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.source.name}: {name} must be numbers: {error}") from None
         if column.shape not in ((), (self.rows,)):

@@ -144,10 +144,8 @@ class _PhaseTable:
             self._refuse(blank[0], "with several rings, give the green of every phase or of none")
             return False
         if blank:
-            is_locked = self.min_green[blank] == self.max_green[blank]
-            green[blank] = np.where(is_locked, self.min_green[blank], 0)
-            spare = cycle - (green + self.lost_time)[phases].sum()
-            green[blank] += ~is_locked * max(spare, 0) / max(np.sum(~is_locked), 1)
+            taken = np.nansum(self.green[phases]) + self.lost_time[phases].sum()
+            green[blank] = self._share_rest(blank, taken)
 
         for phase in phases:
             least, most = self.min_green[phase], self.max_green[phase]
@@ -179,6 +177,13 @@ class _PhaseTable:
         if per_ring > 0:
             green[free] *= 1 + (cycle - total) / per_ring
         return bool(max(abs(total - cycle), *map(np.ptp, lengths)) > _EXACT)
+
+    def _share_rest(self, phases: list[int], taken: float) -> Float[np.ndarray, " phases"]:
+        """Greens as equal as their bounds allow, in what `taken` seconds leave of the cycle."""
+        cycle, count = self.cycle[phases[0]], len(phases)
+        least, most = self.min_green[phases] / cycle, self.max_green[phases] / cycle
+        lost = np.full(count, taken / cycle / count)
+        return FeasiblePlans([[[range(count)]]], least, most, lost).equal * cycle
 
     def _lengths(self, rings: Sequence[Sequence[int]], green: np.ndarray) -> list[float]:
         return [sum(green[phase] + self.lost_time[phase] for phase in ring) for ring in rings]

@@ -153,8 +153,8 @@ def build_problem(
     dtype = checked_dtype(dtype)
     cost = _cost_function(cost)
     scalars = {"toll_factor": toll_factor, "distance_factor": distance_factor, "period": period}
-    for name, value in {"demand_scale": demand_scale, **scalars}.items():
-        raise_faults(value_faults(name, np.asarray(value, float)))
+    options = {"demand_scale": demand_scale, **scalars}
+    raise_faults([f for n, v in options.items() for f in value_faults(n, np.asarray(v, float))])
     if signals is None:
         signals = Signals(junction=[], phase=[], from_node=[], to_node=[])
     layout = lay_out(network, demand, signals, demand_scale, skip_unroutable)
@@ -221,16 +221,13 @@ def _range_faults(source: Source, name: str, values: np.ndarray, dtype: np.dtype
 
 
 def _saturation_flows(layout: Layout) -> Float[np.ndarray, " rows"]:
-    """Fill each blank from another row of the same link or turn, or else with the capacity."""
+    """Fill each blank from the first row of the same link or turn, or else with the capacity."""
     signals = layout.signals
     filled = signals.saturation_flow.copy()
-    for group in layout.groups:
-        for row in group.rows:
-            stated = (
-                signals.saturation_flow[other]
-                for other in (row, *group.rows)
-                if signals.next_node[other] == signals.next_node[row]
-                and not np.isnan(signals.saturation_flow[other])
-            )
-            filled[row] = next(stated, layout.network.capacity[group.link])
+    movement = {row: (g.link, signals.next_node[row]) for g in layout.groups for row in g.rows}
+    is_blank = np.isnan(filled)
+    stated = {movement[row]: filled[row] for row in sorted(movement)[::-1] if not is_blank[row]}
+    for row, (link, turn) in movement.items():
+        if is_blank[row]:
+            filled[row] = stated.get((link, turn), layout.network.capacity[link])
     return np.nan_to_num(filled, nan=1.0)  # rows that serve no vehicles
