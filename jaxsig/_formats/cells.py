@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxsig._errors import Source
+from jaxsig._errors import Source, raise_faults
 
 _BLANKS = {"", "null", "na", "n/a"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -21,12 +21,13 @@ _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 
 
 def parse_numbers(
-    columns: Mapping[str, Sequence[str]], delimiter: str, source: Source, faults: list[str]
+    columns: Mapping[str, Sequence[str]], delimiter: str, source: Source, notes: list[str]
 ) -> dict[str, list[float]]:
     """Columns of numbers, with NaN for blanks. All together they show the decimal mark."""
     readings = {cell: _readings(cell) for cell in set().union(*columns.values())}
     shown = {mark for marks in readings.values() if len(marks) == 1 for mark in marks}
     values: dict[str, float] = {}
+    assumed = []
     for cell, marks in readings.items():
         if cell.lower() in _BLANKS:
             values[cell] = math.nan
@@ -36,7 +37,11 @@ def parse_numbers(
             values[cell] = marks[next(iter(shown))]
         elif marks and not shown and "." in cell and delimiter != ";":
             values[cell] = marks["."]
+            assumed.append(cell)
+    if assumed and delimiter != ",":
+        notes.append(f"{source.name}: the point in {min(assumed)} was read as a decimal mark.")
 
+    faults = []
     for name, cells in columns.items():
         unread = [row for row, cell in enumerate(cells) if cell not in values]
         faults += source.faults(
@@ -50,7 +55,8 @@ def parse_numbers(
             "write it without the separator, or with a fourth decimal",
             cells,
         )
-    return {name: [values.get(cell, math.nan) for cell in cells] for name, cells in columns.items()}
+    raise_faults(faults)
+    return {name: [values[cell] for cell in cells] for name, cells in columns.items()}
 
 
 def parse_label(cell: str) -> str:

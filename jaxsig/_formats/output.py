@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxsig._errors import InputError, raise_faults
 from jaxsig._formats.cells import protect
 
 PathLike = str | os.PathLike[str]
-Content = str | bytes | pd.DataFrame  # text is written as UTF-8, and a table as CSV
+Content: TypeAlias = str | bytes | pd.DataFrame  # text is written as UTF-8, a table as CSV
 
 
 def write_file(path: PathLike, content: Content, *, inputs: Iterable[PathLike] = ()) -> None:

@@ -99,8 +99,7 @@ def parse_table(name: str, text: str, schema: Schema, notes: list[str]) -> Table
     columns: dict[str, Sequence[Any]] = {
         column: list(map(parse_label, known[column])) for column in known if column not in numbers
     }
-    columns.update(parse_numbers(numbers, delimiter, source, faults))
-    raise_faults(faults)
+    columns.update(parse_numbers(numbers, delimiter, source, notes))
 
     layout = [
         (column, None) if column else (unprotect(heading), list(map(unprotect, values)))

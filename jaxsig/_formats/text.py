@@ -19,6 +19,9 @@ _CONTAINERS = {
     b"\x1f\x8b": "compressed; unpack it",
     b"version https://git-lfs": "a Git LFS pointer; fetch its content with `git lfs pull`",
 }
+_WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def read_text(path: Path, notes: list[str]) -> str:
@@ -32,7 +35,8 @@ def read_text(path: Path, notes: list[str]) -> str:
             raise InputError(f"{path}: this file is {kind}")
     text = _decode(path, content, notes).lstrip("\ufeff").removesuffix("\x1a")
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file, or it is damaged")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
@@ -47,11 +51,8 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
         if evident:
             raise InputError(f"{place}: not valid {evident}; the file is damaged") from None
     # Numbers are the same in every code page, so a wrong guess can only misspell a label.
-    notes.append(f"{place} is not UTF-8, so the file was read as Windows-1252.")
-    try:
-        return content.decode("cp1252")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+    notes.append(f"{place} is not UTF-8; such bytes were read as Windows-1252.")
+    return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _evident_encoding(content: bytes) -> str | None:

@@ -21,6 +21,7 @@ _FILE_NAME = re.compile(
     r"(?P<prefix>.*?)[_.\- ]?(?P<role>net|network|trips?|nodes?)\.(tntp|txt|tntp\.txt|geojson)",
     re.IGNORECASE,
 )
+_SUFFIXES = (".tntp", ".txt", ".net")
 _ROLES = {"net": "network", "tri": "demand", "nod": "coordinates"}
 _REQUIRED = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power")
 _STANDARD = (*_REQUIRED, "speed", "toll", "link_type")
@@ -40,11 +41,7 @@ def find_files(path: Path, *, with_demand: bool) -> Files | None:
         if not nets:
             return None
         path = next(iter(nets))
-    elif (
-        path in found["demand"]
-        or path in found["coordinates"]
-        or path.suffix.lower() not in (".tntp", ".txt", ".net")
-    ):
+    elif path.suffix.lower() not in _SUFFIXES or path in found["demand"] | found["coordinates"]:
         return None
 
     def companions(role: str) -> list[Path]:
@@ -138,14 +135,11 @@ def _truncation_faults(sections: Sections, notes: list[str]) -> list[str]:
 
 def _link_columns(sections: Sections, faults: list[str]) -> tuple[Source, dict[str, list[str]]]:
     """The cells of the rows that are whole, by column."""
-    rows = [row.removesuffix(";").split() for row in sections.rows]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
     heading = sections.heading.lower().replace(";", " ").split()
     names = heading if set(_REQUIRED) <= set(heading) else _STANDARD
-    width = max(width, 1 + max(map(names.index, _REQUIRED)))
-    for row, text in enumerate(sections.rows):
-        if len(rows[row]) < width:  # only tabs can show which value is blank
-            rows[row] = text.removesuffix(";").rstrip().split("\t")
+    rows = [_cells(row.removesuffix(";").rstrip(), len(names)) for row in sections.rows]
+    usual = Counter(map(len, rows)).most_common(1)[0][0]
+    width = max(usual, 1 + max(map(names.index, _REQUIRED)))
     broken = [row for row, cells in enumerate(rows) if len(cells) != width]
     faults += sections.source.faults(broken, f"expected the {width} values of a link")
     whole = [row for row, cells in enumerate(rows) if len(cells) == width]
@@ -153,6 +147,12 @@ def _link_columns(sections: Sections, faults: list[str]) -> tuple[Source, dict[s
         raise InputError(*faults)
     source = Source(sections.source.name, [sections.lines[row] for row in whole])
     return source, {name: [rows[row][i] for row in whole] for i, name in enumerate(names[:width])}
+
+
+def _cells(row: str, width: int) -> list[str]:
+    """Only tabs can show that a value is blank; otherwise any white space separates."""
+    by_space, by_tab = row.split(), row.split("\t")
+    return by_tab if len(by_space) < width == len(by_tab) else by_space
 
 
 def _numbers(cells: Sequence[str]) -> list[float]:

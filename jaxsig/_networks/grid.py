@@ -36,7 +36,7 @@ def grid() -> Tables:
         node = 10 * row + column
         points[node] = points[_STREET + node] = ((column - 2) * _BLOCK, (2 - row) * _BLOCK)
 
-    links = []
+    links: list[tuple[int, int]] = []
     for line in _LINES:
         avenue = [1, *(10 * row + line for row in _LINES), 2]
         street = [4, *(_STREET + 10 * line + column for column in _LINES), 3]
