@@ -30,7 +30,7 @@ def parse_trips(name: str, text: str, notes: list[str]) -> Demand:
     entries, unread = [], []
     for row, content in enumerate(sections.rows):
         if start := _ORIGIN.match(content):
-            origin, content = int(start[1]), content[start.end() :]
+            origin, content = label(start[1]), content[start.end() :]
         if origin is None:
             cause = f"expected 'Origin' and a zone, not {content[:40]!r}"
             raise InputError(sections.source.fault(row, cause))

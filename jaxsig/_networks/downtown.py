@@ -3,7 +3,7 @@
 Six avenues cross five streets, less three crossings in the north-east corner. Junction 23 is on
 street 2 from the south and avenue 3 from the west. Two avenues and two streets are arterials, with
 a lane and a phase for left turns, so a junction has four, three or two phases as two, one or no
-arterials meet there. Trips run between twelve zones at the ends of roads.
+arterials meet there. Trips run between twenty zones at the ends of roads.
 """
 
 from collections.abc import Iterator
@@ -28,8 +28,10 @@ _JUNCTIONS = {
     if (avenue, street) not in _CORNER
 }
 _ZONE_SIZES = {  # place: relative number of trip ends
-    (2, 0): 5, (3, 0): 2, (5, 0): 4, (7, 1): 1, (7, 2): 5, (6, 4): 3,
-    (5, 5): 3, (4, 6): 2, (2, 6): 4, (0, 4): 3, (0, 3): 2, (0, 2): 4,
+    (1, 0): 1, (2, 0): 5, (3, 0): 2, (4, 0): 2, (5, 0): 4, (6, 0): 1,
+    (7, 1): 1, (7, 2): 5, (7, 3): 2, (6, 4): 3,
+    (5, 5): 3, (4, 6): 2, (3, 6): 2, (2, 6): 4, (1, 6): 1,
+    (0, 5): 1, (0, 4): 3, (0, 3): 2, (0, 2): 4, (0, 1): 1,
 }  # fmt: skip
 _ZONES = {place: 101 + number for number, place in enumerate(_ZONE_SIZES)}
 _NODES = {**_JUNCTIONS, **_ZONES}
