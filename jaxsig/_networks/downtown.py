@@ -35,7 +35,7 @@ _ZONE_SIZES = {  # place: relative number of trip ends
 }  # fmt: skip
 _ZONES = {place: 101 + number for number, place in enumerate(_ZONE_SIZES)}
 _NODES = {**_JUNCTIONS, **_ZONES}
-_TRIPS_PER_SIZE = 4.0  # veh/h between two zones of size 1
+_TRIPS_PER_SIZE = 4.5  # veh/h between two zones of size 1
 _STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
