@@ -1,3 +1,9 @@
+from ._assignment.assign import assign as assign
+from ._assignment.differentiable import equilibrium as equilibrium
+from ._assignment.result import Equilibrium as Equilibrium
+from ._assignment.tables import beckmann as beckmann
+from ._assignment.tables import link_table as link_table
+from ._assignment.tables import movement_table as movement_table
 from ._errors import ConvergenceError as ConvergenceError
 from ._errors import InputError as InputError
 from ._formats.signal_table import write_signals as write_signals
@@ -12,4 +18,9 @@ from ._model.network import Network as Network
 from ._model.problem import Problem as Problem
 from ._model.problem import build_problem as build_problem
 from ._model.signals import Signals as Signals
+from ._search.loop import Progress as Progress
+from ._search.optimize import optimize as optimize
+from ._search.result import Result as Result
+from ._search.result import SearchInterrupted as SearchInterrupted
+from ._search.starts import starting_plan as starting_plan
 from ._version import __version__ as __version__

@@ -21,11 +21,17 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """An equilibrium missed its gap. `equilibrium` holds what was reached, with its true gap."""
+    """An equilibrium missed its gap.
+
+    Attributes:
+        equilibrium: What was reached, with its true gap.
+        result: The search's result, if it was the final equilibrium of one.
+    """
 
     def __init__(self, message: str, equilibrium: Any = None) -> None:
         super().__init__(message)
         self.equilibrium = equilibrium
+        self.result: Any = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,116 @@
+"""Checks and defaults that `assign` and `equilibrium` share."""
+
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsig._assignment.result import Equilibrium
+from jaxsig._equilibrium.graph import Graph, build_graph
+from jaxsig._equilibrium.solvers import MAX_ITERATIONS
+from jaxsig._errors import InputError, choose
+from jaxsig._model.layout import Layout, digest
+from jaxsig._model.problem import Problem, checked_dtype
+
+_DEFAULT_GAP = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
+
+
+class Roads(NamedTuple):
+    """A problem's graph, and a fingerprint that equilibria of the same graph and pairs share."""
+
+    graph: Graph
+    id: bytes
+
+
+_ROADS: WeakKeyDictionary[Layout, Roads] = WeakKeyDictionary()
+
+
+def roads_of(problem: Problem) -> Roads:
+    """The graph that the solvers see, built once for a problem and its copies."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a Problem, as from jaxsig.load, not {type(problem).__name__}")
+    layout = problem._layout
+    if layout not in _ROADS:
+        arcs, pairs = layout.arcs, layout.pairs
+        time = layout.network.free_flow_time[layout.wiring.group_link]
+        time = np.pad(time, (0, len(arcs.tail) - len(time)))
+        graph = build_graph(arcs.tail, arcs.head, time, pairs.origin, pairs.destination)
+        _ROADS[layout] = Roads(graph, digest(arcs.tail, arcs.head, pairs.origin, pairs.destination))
+    return _ROADS[layout]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any of these values is unknown, under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def checked_splits(problem: Problem, splits: Any) -> Any:
+    """One plan or a batch, as an array. A plan need not fill its cycles, so it can be perturbed."""
+    checked_dtype(problem.dtype)
+    splits = problem.splits if splits is None else splits
+    try:
+        splits = (jnp if is_traced(splits) else np).asarray(splits, problem.dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"splits must be an array of numbers: {error}") from None
+    phases = len(problem.phases)
+    if splits.ndim not in (1, 2) or splits.shape[-1] != phases or splits.shape[:-1] == (0,):
+        raise InputError(
+            f"splits must be [{phases}] or [batch, {phases}], not {list(splits.shape)}"
+        )
+    if not is_traced(splits):
+        _check_values(problem, np.atleast_2d(splits))
+    return splits
+
+
+def checked_gap(problem: Problem, gap: float | None) -> float:
+    """The gap to reach: by default 1e-8, or 1e-5 in float32."""
+    if gap is None:
+        return _DEFAULT_GAP[problem.dtype]
+    if not 0 < gap < np.inf:
+        raise InputError(f"gap must be a positive number, not {gap}")
+    return float(gap)
+
+
+def checked_iterations(solver: str, max_iterations: int | None) -> int:
+    """The most iterations that this solver may take."""
+    default = choose("solver", solver, MAX_ITERATIONS)
+    if max_iterations is None:
+        return default
+    if not isinstance(max_iterations, int | np.integer) or max_iterations < 0:
+        raise InputError(f"max_iterations must be a whole number from 0, not {max_iterations}")
+    return min(int(max_iterations), np.iinfo(np.int32).max)
+
+
+def check_start(
+    problem: Problem, start: Equilibrium, batch: tuple[int, ...], name: str = "start"
+) -> None:
+    """Refuse an equilibrium whose routes or flows would mean something else in this problem."""
+    if not isinstance(start, Equilibrium):
+        raise InputError(f"{name} must be an Equilibrium, not {type(start).__name__}")
+    if start._graph_id != roads_of(problem).id:
+        raise InputError(f"{name} belongs to other links, turns or pairs than this problem's")
+    if start.gap.dtype != problem.dtype:
+        raise InputError(f"{name} is in {start.gap.dtype}, and the problem in {problem.dtype}")
+    if start.gap.shape not in ((), batch) or start._shared.target_gap.ndim:
+        raise InputError(f"{name} is a batch of {start.gap.size}; pick one of it, as {name}[0]")
+
+
+def _check_values(problem: Problem, splits: np.ndarray) -> None:
+    def refuse(plan: int, phase: int, cause: str) -> None:
+        junction, label = problem.phases[phase]
+        place = f"plan {plan}, " if len(splits) > 1 else ""
+        value = splits[plan, phase]
+        raise InputError(f"{place}junction {junction}, phase {label}: a split of {value} {cause}")
+
+    # The slack lets finite differences step over a split that is at 1.
+    is_bad = ~((splits >= 0) & (splits <= 1.1))
+    for plan, phase in np.argwhere(is_bad)[:1]:
+        refuse(plan, phase, "is not a share of the cycle, from 0 to 1")
+    wiring = problem._layout.wiring
+    if wiring.signalised and not splits.all():
+        first = np.searchsorted(wiring.service_group, np.arange(wiring.signalised))
+        green = np.add.reduceat(splits[:, wiring.service_phase], first, axis=1)
+        for plan, group in np.argwhere(green == 0)[:1]:
+            refuse(plan, wiring.service_phase[first[group]], "leaves a link with no green")

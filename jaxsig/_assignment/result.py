@@ -1,0 +1,146 @@
+"""The result of an assignment."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsig._equilibrium.route_set import PackedRoutes
+from jaxsig._equilibrium.solvers import Solved
+from jaxsig._model.arc_supply import ArcSupply, ArcValues, LinkValues
+from jaxsig._model.costs import HOUR
+
+
+class Shared(NamedTuple):
+    """What all the equilibria of a batch have in common."""
+
+    demand: Float[Array, " pairs"]
+    target_gap: Float[Array, ""]
+    routes: PackedRoutes | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Equilibrium:
+    """The flows under one plan, or under a batch of them. A pytree; `batch[i]` is one of a batch.
+
+    Attributes:
+        splits: The plan.
+        flow: Vehicles an hour on each link, in the network's order.
+        time: Each link's travel time in the network's unit; the mean over its turning movements.
+        total_time: Vehicle-hours an hour of demand. Tolls and distance weights are not counted.
+        gap: The relative gap, with shortest paths over the whole network.
+        converged: Whether `gap` is within the one asked for.
+        iterations: Rounds of `assign`'s Newton solver, or else steps.
+    """
+
+    splits: Float[Array, "*batch phases"]
+    flow: Float[Array, "*batch links"]
+    time: Float[Array, "*batch links"]
+    total_time: Float[Array, "*batch"]
+    gap: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    _arc_flow: Float[Array, "*batch arcs"]
+    _shares: Float[Array, "*#batch options"] | None
+    _shared: Shared
+    _graph_id: bytes = field(metadata={"static": True})
+
+    def __getitem__(self, index: Any) -> "Equilibrium":
+        if not self.gap.ndim and index is not None:
+            raise TypeError("this is a single equilibrium, not a batch")
+        is_traced = any(isinstance(x, jax.core.Tracer) for x in (self.gap, index))
+
+        def pick(values: Any) -> Any:
+            # On the host an index past the end is an error, and nothing is compiled.
+            return jnp.asarray(values)[index] if is_traced else np.asarray(values)[index, ...]
+
+        own = jax.tree.map(pick, dataclasses.replace(self, _shares=None, _shared=None))  # type: ignore[arg-type]
+        shares, shared = self._shares, self._shared
+        if shared.target_gap.ndim:  # vmap has given every leaf a batch axis
+            shared = jax.tree.map(pick, shared)
+        if shares is not None and shares.ndim > 1:
+            shares = pick(shares)
+        own = own if is_traced or isinstance(self.gap, np.ndarray) else jax.device_put(own)
+        return dataclasses.replace(own, _shares=shares, _shared=shared)
+
+    def __len__(self) -> int:
+        return len(self.gap)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not isinstance(self.gap, jax.Array | np.ndarray) or isinstance(
+            self.gap, jax.core.Tracer
+        ):
+            return f"Equilibrium(total_time={self.total_time!r}, gap={self.gap!r})"
+        gap, converged = np.asarray(self.gap), np.asarray(self.converged)
+        if gap.ndim:
+            return (
+                f"Equilibrium({gap.size} plans, {converged.sum()} converged, gap<={gap.max():.1e})"
+            )
+        return (
+            f"Equilibrium(total_time={float(self.total_time):.10g}, gap={gap:.1e}, "
+            f"converged={converged})"
+        )
+
+
+class Measures(NamedTuple):
+    flow: LinkValues
+    time: LinkValues
+    total_time: Float[Array, " batch"]
+
+
+def measure(supply: ArcSupply, arc_flow: ArcValues) -> Measures:
+    """What users see of some arc flows."""
+    flow = arc_flow[: supply.groups]
+    time = supply.lanes().time(flow)
+    hours = (flow * time).sum(axis=0) * (supply.seconds_per_unit / HOUR)
+    return Measures(supply.per_link(flow), supply.link_mean(time, flow), hours)
+
+
+def assemble(
+    splits: Any, solved: Solved, measures: Measures, shared: Shared, graph_id: bytes
+) -> Equilibrium:
+    """Turn the batch axis to the front, or drop it if `splits` has none."""
+
+    def outward(values: Any) -> Any:
+        return values.T if splits.ndim == 2 else values.T[0, ...]
+
+    shares = solved.shares
+    if shares is not None:
+        shares = outward(shares) if shares.shape[1] == len(solved.gap) else shares[:, 0]
+    return Equilibrium(
+        splits=splits,
+        flow=outward(measures.flow),
+        time=outward(measures.time),
+        total_time=outward(measures.total_time),
+        gap=outward(solved.gap),
+        converged=outward(solved.gap <= shared.target_gap),
+        iterations=outward(solved.iterations),
+        _arc_flow=outward(solved.flow),
+        _shares=shares,
+        _shared=shared,
+        _graph_id=graph_id,
+    )
+
+
+def as_start(equilibrium: Equilibrium) -> Solved:
+    """An equilibrium as the solvers take it, with the batch axis last."""
+
+    def inward(values: Any) -> Any:
+        return values.T if values.ndim == 2 else values[:, None]
+
+    shares = equilibrium._shares
+    return Solved(
+        inward(equilibrium._arc_flow),
+        equilibrium.gap,
+        equilibrium.iterations,
+        equilibrium._shared.routes,
+        None if shares is None else inward(shares),
+    )

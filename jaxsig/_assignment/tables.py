@@ -1,0 +1,99 @@
+"""What an equilibrium means for each link and movement, in the user's own ids."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxsig._assignment.arguments import check_start
+from jaxsig._assignment.result import Equilibrium
+from jaxsig._model.arc_supply import ArcSupply, ArcValues, arc_supply
+from jaxsig._model.costs import webster, webster_limit
+from jaxsig._model.problem import Problem
+
+_PANELS, _POINTS = 256, 4  # of the Gauss-Legendre rule for Beckmann's integrals
+
+
+def link_table(problem: Problem, equilibrium: Equilibrium) -> pd.DataFrame:
+    """A row for each link, in the network's order.
+
+    Where a link has several lane groups, its time, green ratio and volume / capacity are their
+    flow-weighted means. `past_limit` marks links on the continuation of Webster's delay.
+    """
+    network = problem.network
+    labels = {name: getattr(network, name) for name in ("link_id", "from_node", "to_node")}
+    return _frame(labels, _link_columns(*_state(problem, equilibrium)))
+
+
+def movement_table(problem: Problem, equilibrium: Equilibrium) -> pd.DataFrame:
+    """A row for each lane group: a whole link, or its turns toward the nodes in `next_nodes`."""
+    network, groups = problem.network, problem._layout.groups
+    labels = {
+        name: [getattr(network, name)[group.link] for group in groups]
+        for name in ("link_id", "from_node", "to_node")
+    }
+    labels["next_nodes"] = [" ".join(map(str, group.next_nodes or ())) for group in groups]
+    labels["junction"] = [problem.signals.junction[g.rows[0]] if g.rows else None for g in groups]
+    table = _frame(labels, _group_columns(*_state(problem, equilibrium)))
+    in_link_order = np.argsort([group.link for group in groups], kind="stable")
+    return table.iloc[in_link_order].reset_index(drop=True)
+
+
+def beckmann(problem: Problem, equilibrium: Equilibrium) -> float:
+    """The sum over links of time integrated over flow, which an equilibrium minimises.
+
+    It is in veh/h times the network's time unit, and counts toll and distance weights.
+    """
+    return float(_integral(*_state(problem, equilibrium)))
+
+
+def _state(problem: Problem, equilibrium: Equilibrium) -> tuple[ArcSupply, Any]:
+    check_start(problem, equilibrium, batch=(), name="equilibrium")
+    supply = arc_supply(problem, equilibrium.splits, on_host=True)
+    return supply, np.asarray(equilibrium._arc_flow)[:, None]
+
+
+def _frame(labels: dict[str, Any], columns: dict[str, Array]) -> pd.DataFrame:
+    order = ("flow", "time", "green_ratio", "volume_capacity", "past_limit")
+    table = {name: pd.Series(list(values), dtype=object) for name, values in labels.items()}
+    return pd.DataFrame(table | {name: np.asarray(columns[name])[:, 0] for name in order})
+
+
+@jax.jit
+def _group_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
+    lanes, flow = supply.lanes(), arc_flow[: supply.groups]
+    has_limit = (np.arange(supply.groups) < lanes.signalised) & (supply.cost is webster)
+    return {
+        "flow": flow,
+        "time": lanes.time(flow),
+        "green_ratio": lanes.green,
+        "volume_capacity": flow / lanes.capacity,
+        "past_limit": (flow > webster_limit(lanes.capacity, supply.period)) & has_limit[:, None],
+    }
+
+
+@jax.jit
+def _link_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
+    groups = _group_columns(supply, arc_flow)
+    flow, past_limit = groups.pop("flow"), groups.pop("past_limit")
+    return {
+        "flow": supply.per_link(flow),
+        "past_limit": supply.per_link(past_limit.astype(jnp.int32)) > 0,
+        **{name: supply.link_mean(values, flow) for name, values in groups.items()},
+    }
+
+
+@jax.jit
+def _integral(supply: ArcSupply, flow: ArcValues) -> Float[Array, ""]:
+    """Integrate over the square root of flow, in which fractional powers are smooth enough."""
+    times = supply.arc_times()
+    points, weights = (x.astype(flow.dtype) for x in np.polynomial.legendre.leggauss(_POINTS))
+
+    def panel(left: Array) -> Array:
+        root = (left + (points + 1) / 2) / _PANELS
+        return (times(flow * root**2) * flow * root * weights).sum() / _PANELS
+
+    return jax.lax.map(panel, jnp.arange(_PANELS, dtype=flow.dtype)).sum()

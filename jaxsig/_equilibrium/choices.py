@@ -1,0 +1,136 @@
+"""Route choices in the form that compiled code works on.
+
+Pairs with one route have no choice. The others lose the arcs that all their routes share, and
+pairs left with the same alternatives become one *choice* among *options*. Arcs that are in exactly
+the same options form a *segment*. The last option, choice and segment are padding, with no flow.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsig._equilibrium.incidence import IN_BOUNDS, Incidence, rows_of, sum_rows
+from jaxsig._equilibrium.supply import AnyArray, ArcValues
+
+OptionValues = Float[AnyArray, "options #batch"]
+ChoiceValues = Float[AnyArray, "choices #batch"]
+SegmentValues = Float[Array, "segments batch"]
+
+MARKED_OPTIONS = 31  # of each choice: one for each bit of `Choices.sharing`
+
+
+class Trips(NamedTuple):
+    """The demand, as the choices see it. Vehicles an hour."""
+
+    first_route_flow: ArcValues  # if every pair took its first route
+    demand: ChoiceValues
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Which options belong together, and which segments they use."""
+
+    choice: Int[np.ndarray, " options"]
+    rank: Int[np.ndarray, " options"]  # within the choice
+    segment: Int[np.ndarray, " arcs"]
+    by_option: Incidence
+    by_segment: Incidence
+    sharing: Int[np.ndarray, "BUNDLE bundles"]  # per entry of `by_option`, a bit per rank using it
+    segments: int = field(metadata={"static": True})
+
+    @property
+    def options(self) -> int:
+        return self.choice.shape[-1]
+
+    @property
+    def count(self) -> int:
+        """The padded number of choices, each of which has two options or more."""
+        return self.options // 2
+
+    def total(self, values: OptionValues) -> OptionValues:
+        """For each option, the sum over its choice."""
+        return rows_of(sum_rows(values, self.choice, self.count), self.choice)
+
+    def least(self, values: Array) -> Array:
+        """For each option, the minimum over its choice."""
+        least = jax.ops.segment_min(values, self.choice, self.count, mode=IN_BOUNDS["mode"])
+        return rows_of(least, self.choice)
+
+    def rank_of_least(self, values: OptionValues) -> Int[Array, "options batch"]:
+        """For each option, the first in its choice to have the minimum."""
+        return self.least(jnp.where(values <= self.least(values), self.rank[:, None], self.options))
+
+    def per_segment(self, values: ArcValues) -> SegmentValues:
+        """Sums over each segment's arcs."""
+        return sum_rows(values, self.segment, self.segments)
+
+    def per_option(self, values: SegmentValues) -> OptionValues:
+        """Sums over each option's segments."""
+        return self.by_option.times(values, self.options)
+
+    def segment_flow(self, flow: OptionValues) -> SegmentValues:
+        return self.by_segment.times(flow, self.segments)
+
+    def arc_flow(self, flow: OptionValues) -> ArcValues:
+        return rows_of(self.segment_flow(flow), self.segment)
+
+    def demand(self, trips: Trips) -> OptionValues:
+        """For each option, the demand of its choice."""
+        return rows_of(trips.demand, self.choice)
+
+    def background(self, trips: Trips) -> ArcValues:
+        """The arc flow that no choice can move."""
+        first = jnp.where(self.rank[:, None] == 0, self.demand(trips), 0)
+        rest = trips.first_route_flow - self.arc_flow(first)
+        # Where nothing is left, leave exactly nothing, but keep the derivative.
+        is_rounding = rest <= 16 * jnp.finfo(rest.dtype).eps * trips.first_route_flow
+        return rest - jax.lax.stop_gradient(jnp.where(is_rounding, rest, 0))
+
+
+class Shifts(NamedTuple):
+    """Moves of flow from each choice's base, its most used option, to its other options.
+
+    `D` has a row for each option: its segments less those of its base.
+    """
+
+    choices: Choices
+    base_rank: Int[Array, "options batch"]
+    is_base: Bool[Array, "options batch"]
+
+    @classmethod
+    def around(cls, choices: Choices, flow: OptionValues) -> "Shifts":
+        base_rank = choices.rank_of_least(-flow)
+        return cls(choices, base_rank, choices.rank[:, None] == base_rank)
+
+    def of_base(self, values: OptionValues) -> OptionValues:
+        """For each option, the value of its base."""
+        return self.choices.total(jnp.where(self.is_base, values, 0))
+
+    def balanced(self, shift: OptionValues) -> OptionValues:
+        """The change in every option's flow, with the bases giving what the others take."""
+        return jnp.where(self.is_base, -self.choices.total(shift), shift)
+
+    def reduced(self, values: SegmentValues) -> OptionValues:
+        """`D values`."""
+        sums = self.choices.per_option(values)
+        return sums - self.of_base(sums)
+
+    def hessian_product(self, slope: SegmentValues, shift: OptionValues) -> OptionValues:
+        """`D diag(slope) Dᵀ shift`."""
+        return self.reduced(slope * self.choices.segment_flow(self.balanced(shift)))
+
+    def diagonal(self, slope: SegmentValues) -> OptionValues:
+        """`|D| slope`; an overestimate where the base is past the marked options."""
+        choices = self.choices
+        bit = rows_of(jnp.minimum(self.base_rank, MARKED_OPTIONS), choices.by_option.row)
+        signed: Any = sum(
+            rows_of(slope, column) * (1 - 2 * (sharing[:, None] >> bit & 1))
+            for column, sharing in zip(choices.by_option.columns, choices.sharing, strict=True)
+        )
+        own = sum_rows(signed, choices.by_option.row, choices.options)
+        return jnp.maximum(own - self.of_base(own), 0)

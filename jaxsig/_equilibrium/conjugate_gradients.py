@@ -1,0 +1,52 @@
+"""Conjugate gradients on a batch of systems, each with step lengths and a stop of its own.
+
+`jax.scipy.sparse.linalg.cg` would treat the batch as one system, or need it as the first axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsig._equilibrium.supply import PlanValues
+
+Vectors = Float[Array, "rows batch"]
+
+
+class _State(NamedTuple):
+    solution: Vectors
+    residual: Vectors
+    direction: Vectors
+    error: PlanValues  # the squared residual, preconditioned
+    steps: Int[Array, ""]
+
+
+def conjugate_gradients(
+    product: Callable[[Vectors], Vectors],
+    right_side: Vectors,
+    inverse_diagonal: Vectors,
+    tolerance: Any,
+    max_steps: int,
+) -> tuple[Vectors, PlanValues]:
+    """The solutions and their relative residuals. Rows whose `inverse_diagonal` is 0 stay at 0."""
+    direction = inverse_diagonal * right_side
+    first_error = (right_side * direction).sum(axis=0)
+    enough = tolerance**2 * first_error
+
+    def step(state: _State) -> _State:
+        image = product(state.direction)
+        curvature = (state.direction * image).sum(axis=0)
+        is_open = (state.error > enough) & (curvature > 0)
+        length = jnp.where(is_open, state.error / curvature, 0)
+        residual = state.residual - length * image
+        error = (inverse_diagonal * residual**2).sum(axis=0)
+        kept = jnp.where(is_open, error / state.error, 0)
+        direction = inverse_diagonal * residual + kept * state.direction
+        solution = state.solution + length * state.direction
+        return _State(solution, residual, direction, error, state.steps + 1)
+
+    start = _State(jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
+    end = lax.while_loop(lambda s: (s.error > enough).any() & (s.steps < max_steps), step, start)
+    return end.solution, jnp.sqrt(jnp.where(first_error == 0, 0, end.error / first_error))

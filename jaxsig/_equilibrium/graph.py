@@ -1,0 +1,87 @@
+"""A directed graph and its trips' ends, arranged for the shortest-path kernel."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import dijkstra
+
+_CLUSTER = 32  # origins whose labels are relaxed together; more would leave the CPU's cache
+_BLOCK = 8  # arcs relaxed in one step of a sweep
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Origins come in clusters of neighbours, which share a good order for relaxing the arcs."""
+
+    tail: Int[np.ndarray, " arcs"]
+    head: Int[np.ndarray, " arcs"]
+    origins: Int[np.ndarray, "clusters members"]
+    sweeps: Int[np.ndarray, "clusters steps block"]  # arcs
+    destinations: Int[np.ndarray, " destinations"]
+    pair_cluster: Int[np.ndarray, " pairs"]
+    pair_member: Int[np.ndarray, " pairs"]
+    pair_destination: Int[np.ndarray, " pairs"]  # positions in `destinations`
+    vertices: int = field(metadata={"static": True})
+
+
+def build_graph(
+    tail: Int[np.ndarray, " arcs"],
+    head: Int[np.ndarray, " arcs"],
+    typical_time: Float[np.ndarray, " arcs"],
+    origin: Int[np.ndarray, " pairs"],
+    destination: Int[np.ndarray, " pairs"],
+) -> Graph:
+    """Arrange a graph. `typical_time` orders the sweeps, and so affects speed only."""
+    vertices = int(max(tail.max(), head.max())) + 1
+    weight = typical_time + 1e-6 * (typical_time.mean() or 1.0)  # no ties along a path
+    ends = (tail.astype(np.int32), head.astype(np.int32))
+    roads = scipy.sparse.csr_array((weight, ends), (vertices, vertices))
+    origins = np.unique(origin)
+    members = -(-len(origins) // -(-len(origins) // _CLUSTER))
+    members += -members % 4
+    clusters = list(_clusters((roads + roads.T).tocsr(), origins, members))
+    slot = np.zeros(vertices, int)
+    for position, cluster in enumerate(clusters):
+        slot[cluster] = position * members + np.arange(len(cluster))
+    destinations, pair_destination = np.unique(destination, return_inverse=True)
+    indices = {
+        "tail": tail,
+        "head": head,
+        "origins": [np.resize(cluster, members) for cluster in clusters],
+        "sweeps": [_sweep(dijkstra(roads, indices=c[0]), tail, head) for c in clusters],
+        "destinations": destinations,
+        "pair_cluster": slot[origin] // members,
+        "pair_member": slot[origin] % members,
+        "pair_destination": pair_destination,
+    }
+    return Graph(**{name: np.array(x, np.int32) for name, x in indices.items()}, vertices=vertices)
+
+
+def _clusters(
+    two_way: scipy.sparse.csr_array, origins: np.ndarray, members: int
+) -> Iterator[np.ndarray]:
+    """Halve the origins across their longest extent, again and again; each part's centre first."""
+
+    def distances(source: np.integer | int) -> np.ndarray:
+        return np.nan_to_num(dijkstra(two_way, indices=origins[source])[origins], posinf=1e300)
+
+    from_one_end = distances(distances(0).argmax())
+    from_other_end = distances(from_one_end.argmax())
+    if len(origins) <= members:
+        yield origins[np.argsort(np.maximum(from_one_end, from_other_end), kind="stable")]
+        return
+    half = -(-len(origins) // members) // 2 * members
+    for part in np.split(origins[np.argsort(from_one_end - from_other_end, kind="stable")], [half]):
+        yield from _clusters(two_way, part, members)
+
+
+def _sweep(distance: np.ndarray, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
+    """Arcs that lead toward the centre, from the outside in; then the others, outward."""
+    is_inward = distance[head] < distance[tail]
+    order = np.lexsort((np.where(is_inward, -distance[tail], distance[tail]), ~is_inward))
+    return np.resize(order, (-(-len(order) // _BLOCK), _BLOCK))

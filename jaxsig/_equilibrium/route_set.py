@@ -1,0 +1,163 @@
+"""The routes that a batch of plans shares. The set changes between compiled calls, on the host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Bool, Float, Int
+
+from jaxsig._equilibrium.choices import Choices, Trips
+from jaxsig._equilibrium.incidence import pad, rows_of, sum_rows
+from jaxsig._equilibrium.merging import merge, padded_sizes
+from jaxsig._equilibrium.routes import Routes, incidence_of, joined
+from jaxsig._equilibrium.supply import PairValues
+
+Shares = Float[np.ndarray, "options batch"]
+
+_PATIENCE = 20  # solves through which an unused route is kept
+_SMALLEST = (1024, 8192)  # routes, and their arcs
+
+
+class PackedRoutes(NamedTuple):
+    """A route set as a pytree of a few fixed sizes, so that a new one seldom means compiling."""
+
+    choices: Choices
+    offsets: Int[np.ndarray, " routes+1"]
+    pair: Int[np.ndarray, " routes"]  # -1 for padding
+    key: Int[np.ndarray, " 2*routes"]  # in halves, which survive JAX's 32-bit mode
+    option: Int[np.ndarray, " routes"]
+    credit: Int[np.ndarray, " routes"]
+    entry_arc: Int[np.ndarray, " entries"]
+    entry_pair: Int[np.ndarray, " entries"]  # past the last pair, except on first routes
+    pair_choice: Int[np.ndarray, " pairs"]
+
+    def trips(self, demand: PairValues) -> Trips:
+        """As `RouteSet.trips`, but differentiable."""
+        # XLA would otherwise work out the sums for a constant demand slowly, as it compiles.
+        demand = lax.optimization_barrier(demand)
+        on_first_route = rows_of(jnp.pad(demand, ((0, 1), (0, 0))), self.entry_pair)
+        return Trips(
+            sum_rows(on_first_route, self.entry_arc, len(self.choices.segment)),
+            sum_rows(demand, self.pair_choice, self.choices.count).at[-1].set(0),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RouteSet:
+    """Routes in order of pair and key, at least one for each pair, and their merged choices."""
+
+    routes: Routes
+    choices: Choices
+    option: Int[np.ndarray, " routes"]
+    credit: Int[np.ndarray, " routes"]  # solves that a route may yet go unused
+    packed: PackedRoutes | None = None  # of these routes, or of earlier ones for its sizes
+    is_packed: bool = False
+
+    @classmethod
+    def of(cls, routes: Routes) -> "RouteSet":
+        """A first set, with one route for each pair."""
+        return cls(routes, *merge(*routes, like=None), np.zeros(len(routes.pair), int))
+
+    @classmethod
+    def unpack(cls, packed: PackedRoutes) -> "RouteSet":
+        """The set that `pack` was given. The leaves must be NumPy arrays."""
+        count = np.count_nonzero(packed.pair >= 0)
+        offsets = packed.offsets[: count + 1]
+        arcs = len(packed.choices.segment)
+        incidence = incidence_of(offsets, packed.entry_arc[: offsets[-1]], arcs)
+        routes = Routes(incidence, packed.pair[:count], packed.key[: 2 * count].view(np.int64))
+        option, credit = packed.option[:count], packed.credit[:count]
+        return cls(routes, packed.choices, option, credit, packed, is_packed=True)
+
+    def pack(self, shares: Shares) -> PackedRoutes:
+        """Close a solve that ended at these shares, and note which routes it used."""
+        credit = np.where(self._is_used(shares), _PATIENCE, np.maximum(self.credit - 1, 0))
+        if self.packed and self.is_packed:
+            return self.packed._replace(credit=pad(credit, len(self.packed.pair), 0))
+        incidence, pair, key = self.routes
+        before = self.packed and (len(self.packed.pair), len(self.packed.entry_arc))
+        size, entries = padded_sizes((len(pair), incidence.nnz), before, _SMALLEST)
+        pairs = len(self._first)
+        first_of = np.full(len(pair), pairs, np.int32)
+        first_of[self._first] = np.arange(pairs)
+        return PackedRoutes(
+            choices=self.choices,
+            offsets=pad(incidence.indptr, size + 1, incidence.nnz),
+            pair=pad(pair, size, -1),
+            key=pad(key.view(np.int32), 2 * size, 0),
+            option=pad(self.option, size, 0),
+            credit=pad(credit, size, 0),
+            entry_arc=pad(incidence.indices, entries, 0),
+            entry_pair=pad(np.repeat(first_of, np.diff(incidence.indptr)), entries, pairs),
+            pair_choice=self._pair_choice,
+        )
+
+    def trips(self, demand: Float[np.ndarray, " pairs"]) -> Trips:
+        """The demand as the choices see it."""
+        on_first_route = np.zeros(len(self.option))
+        on_first_route[self._first] = demand
+        choice_demand = np.bincount(self._pair_choice, demand, self.choices.count)
+        choice_demand[-1] = 0
+        sums = (on_first_route @ self.routes.incidence, choice_demand)
+        return Trips(*(values[:, None].astype(demand.dtype) for values in sums))
+
+    def best_times(self, time: Float[np.ndarray, "arcs batch"]) -> Float[np.ndarray, "pairs batch"]:
+        """Each pair's time on the best of its routes."""
+        route_time = self.routes.incidence @ time
+        best = route_time[self._first]
+        # Faster than minimum.reduceat, as most pairs have one route and few have many.
+        pair = np.flatnonzero(self._counts > 1)
+        for rank in range(1, self._counts.max()):
+            pair = pair[self._counts[pair] > rank]
+            best[pair] = np.minimum(best[pair], route_time[self._first[pair] + rank])
+        return best
+
+    def extended(
+        self, found: Sequence[Routes], shares: Shares, demand: Float[np.ndarray, " pairs"]
+    ) -> tuple["RouteSet", Shares]:
+        """Add routes and drop idle ones. The new shares give the same arc flows as the old."""
+        known = len(self.option)
+        every = joined([self.routes, *found])
+        is_kept = np.ones(len(every.pair), bool)
+        is_kept[:known] = self._is_used(shares) | (self.credit > 0)
+        rows = every.distinct(np.flatnonzero(is_kept))
+        routes = every.take(rows)
+        choices, option = merge(*routes, like=self.choices)
+        is_old = rows < known
+        credit = np.zeros(len(rows), int)
+        credit[is_old] = self.credit[rows[is_old]]
+        grown = RouteSet(routes, choices, option, credit, self.packed)
+
+        # Pairs that now share a choice pool their shares, in proportion to their demand.
+        weight = np.maximum(demand.astype(float), 1e-200)
+        weight /= np.bincount(grown._pair_choice, weight)[grown._pair_choice]
+        moves = is_old & (option < choices.options - 1)
+        transfer = scipy.sparse.csr_array(
+            (weight[routes.pair[moves]], (option[moves], self.option[rows[moves]])),
+            (choices.options, self.choices.options),
+        )
+        shares = shares.copy()
+        shares[-1] = 1  # the share of a pair's only route
+        return grown, (transfer @ shares).astype(shares.dtype)
+
+    @cached_property
+    def _counts(self) -> Int[np.ndarray, " pairs"]:
+        return np.bincount(self.routes.pair)
+
+    @cached_property
+    def _first(self) -> Int[np.ndarray, " pairs"]:
+        return self._counts.cumsum() - self._counts
+
+    @cached_property
+    def _pair_choice(self) -> Int[np.ndarray, " pairs"]:
+        return self.choices.choice[self.option[self._first]]
+
+    def _is_used(self, shares: Shares) -> Bool[np.ndarray, " routes"]:
+        is_used = np.asarray(shares.any(axis=1))
+        is_used[-1] = True
+        return is_used[self.option]

@@ -1,0 +1,113 @@
+"""Bellman-Ford for every origin and plan at once, on labels [vertex, batch, origin]."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsig._equilibrium.graph import Graph
+from jaxsig._equilibrium.incidence import IN_BOUNDS, rows_of
+from jaxsig._equilibrium.supply import AnyArray, ArcValues, PairValues
+
+Labels = Float[Array, "vertices batch members"]
+Relaxation = Callable[[Graph, Int[Array, "steps block"], ArcValues, Labels], Labels]
+
+_START = 1e-30  # an origin's label: above zero, so that `_extend` can always raise it
+
+
+class ShortestPaths(NamedTuple):
+    """Shortest times, and trees that give the arc into each vertex: -1 at the origin."""
+
+    time: PairValues
+    trees: Int[Array, "clusters vertices batch members"]
+
+
+def relax_in_order(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
+    """A few arcs at a time, so that one pass carries a label far. The form for a CPU."""
+    steps = (graph.tail[sweep], graph.head[sweep], sweep)
+
+    def step(labels: Labels, block: tuple[Array, Array, Array]) -> tuple[Labels, None]:
+        tail, head, arcs = block
+        return _relax(labels, tail, head, rows_of(time, arcs)), None
+
+    return lax.scan(step, labels, steps)[0]
+
+
+def relax_at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
+    """All arcs together: more passes, but each is one wide operation. The form for a GPU."""
+    return _relax(labels, graph.tail, graph.head, time)
+
+
+def relax_by_platform(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
+    """Whichever form suits the device that the code is compiled for."""
+    arguments = (graph, sweep, time, labels)
+    return lax.platform_dependent(*arguments, cpu=relax_in_order, default=relax_at_once)
+
+
+def shortest_paths(
+    graph: Graph, time: ArcValues, relax: Relaxation = relax_by_platform
+) -> ShortestPaths:
+    """Shortest paths over the whole graph, for arc times that are not negative."""
+    graph = jax.tree.map(jnp.asarray, graph)
+
+    def from_cluster(cluster: tuple[Array, Array]) -> tuple[Array, Array]:
+        origins, sweep = cluster
+
+        def improve(state: tuple[Labels, Array]) -> tuple[Labels, Array]:
+            labels = relax(graph, sweep, time, state[0])
+            return labels, (labels < state[0]).any()
+
+        is_origin = jnp.arange(graph.vertices)[:, None, None] == origins
+        labels = jnp.where(is_origin, _START, jnp.full((time.shape[1], 1), jnp.inf, time.dtype))
+        labels, _ = lax.while_loop(lambda state: state[1], improve, (labels, jnp.array(True)))
+        return labels[graph.destinations], _tree(graph, time, labels)
+
+    arrivals, trees = lax.map(from_cluster, (graph.origins, graph.sweeps))
+    pairs = (graph.pair_cluster, graph.pair_destination, slice(None), graph.pair_member)
+    return ShortestPaths(arrivals[pairs], trees)
+
+
+def all_or_nothing(graph: Graph, paths: ShortestPaths, demand: PairValues) -> ArcValues:
+    """The arc flows when every trip takes its shortest path."""
+    graph = jax.tree.map(jnp.asarray, graph)
+    _, vertices, batch, members = paths.trees.shape
+    arcs, plan = len(graph.tail), jnp.arange(batch, dtype=jnp.int32)
+    tree = (graph.pair_cluster[:, None] * vertices * batch + plan) * members
+    tree += graph.pair_member[:, None]
+
+    def arc_into(vertex: Array) -> Array:
+        return rows_of(paths.trees.ravel(), tree + vertex * batch * members)
+
+    def step_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flow, arc, steps = state
+        is_under_way, arc = arc >= 0, jnp.maximum(arc, 0)
+        flow = flow.at[arc * batch + plan].add(demand * is_under_way, **IN_BOUNDS)
+        return flow, jnp.where(is_under_way, arc_into(rows_of(graph.tail, arc)), -1), steps + 1
+
+    last_arc = arc_into(graph.destinations[graph.pair_destination, None])
+    flow, _, _ = lax.while_loop(
+        lambda state: (state[1] >= 0).any() & (state[2] < vertices),
+        step_back,
+        (jnp.zeros(arcs * batch, demand.dtype), last_arc, jnp.int32(0)),
+    )
+    return flow.reshape(arcs, batch)
+
+
+def _extend(labels: Labels, tail: AnyArray, time: Array) -> Array:
+    """Labels rise strictly along every arc, so ties and zero-time cycles still give a tree."""
+    label = rows_of(labels, tail)
+    return jnp.maximum(label + time[..., None], label * (1 + jnp.finfo(label.dtype).eps))
+
+
+def _relax(labels: Labels, tail: AnyArray, head: AnyArray, time: Array) -> Labels:
+    return labels.at[head].min(_extend(labels, tail, time), **IN_BOUNDS)
+
+
+def _tree(graph: Graph, time: ArcValues, labels: Labels) -> Array:
+    extended = _extend(labels, graph.tail, time)
+    is_tight = (extended <= rows_of(labels, graph.head)) & (extended < jnp.inf)
+    arc = jnp.where(is_tight, jnp.arange(len(graph.tail), dtype=jnp.int32)[:, None, None], -1)
+    return jnp.full(labels.shape, -1, jnp.int32).at[graph.head].max(arc, **IN_BOUNDS)

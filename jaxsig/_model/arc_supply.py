@@ -1,0 +1,145 @@
+"""From splits to the time on every arc, with the batch of plans on the last axis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsig._model.costs import Cost, LinkData, bpr
+from jaxsig._model.layout import Wiring
+from jaxsig._model.network import SECONDS_PER_UNIT
+from jaxsig._model.problem import Problem, inputs_of
+
+GroupValues = Float[Array, "groups #batch"]
+LinkValues = Float[Array, "links #batch"]
+RowValues = Float[Array, "rows #batch"]
+ArcValues = Float[Array, "arcs batch"]
+
+
+class Lanes(NamedTuple):
+    """The lane groups under a batch of plans. Those with a signal come first."""
+
+    green: GroupValues  # 1 without a signal
+    link: LinkData
+    cost: Cost
+    signalised: int
+
+    @property
+    def capacity(self) -> GroupValues:
+        """Vehicles an hour."""
+        return self.green * self.link.saturation_flow
+
+    def time(self, flow: GroupValues) -> GroupValues:
+        """Travel time, in the network's unit."""
+        count = self.signalised
+        if self.cost is bpr or not count:
+            return bpr(flow, self.green, self.link)
+        parts = (flow, self.green, self.link)
+        with_signal = jax.tree.map(lambda x: x[:count] if jnp.ndim(x) == 2 else x, parts)
+        without = jax.tree.map(lambda x: x[count:] if jnp.ndim(x) == 2 else x, parts)
+        times = (self.cost(*with_signal), bpr(*without))
+        batch = max(flow.shape[-1], *(jnp.shape(time)[-1] for time in times))
+        return jnp.concatenate(
+            [jnp.broadcast_to(t, (len(t), batch)) for t in times], dtype=flow.dtype
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArcSupply:
+    """A problem's roads and a batch of plans. The arrays are those of `Problem`."""
+
+    splits: Float[Array, "phases batch"]
+    free_flow_time: LinkValues
+    capacity: LinkValues
+    alpha: LinkValues
+    beta: LinkValues
+    length: LinkValues
+    toll: LinkValues
+    saturation_flow: RowValues
+    toll_factor: Float[Array, " #batch"]
+    distance_factor: Float[Array, " #batch"]
+    period: Float[Array, " #batch"]
+    cost: Cost = field(metadata={"static": True})
+    wiring: Wiring = field(metadata={"static": True})
+    seconds_per_unit: float = field(metadata={"static": True})
+
+    @property
+    def groups(self) -> int:
+        """How many arcs are lane groups; the others take no time."""
+        return len(self.wiring.group_link)
+
+    def lanes(self) -> Lanes:
+        """A group's green is the sum of its phases' splits, and its saturation flow their mean."""
+        wiring, count = self.wiring, self.wiring.signalised
+        share = self.splits[wiring.service_phase]
+        green = jax.ops.segment_sum(share, wiring.service_group, count)
+        saturation = self.saturation_flow[wiring.service_row]
+        if len(share) > count:
+            saturation = (
+                jax.ops.segment_sum(share * saturation, wiring.service_group, count) / green
+            )
+        if wiring.overlaps.any():
+            green = jnp.where(wiring.overlaps[:, None] & (green > 1), 1, green)
+
+        others = wiring.group_link[count:]
+        capacity = self.capacity[others]
+        cycle = np.pad(wiring.group_cycle, (0, len(others)))[:, None].astype(capacity.dtype)
+        link = LinkData(
+            free_flow_time=self.free_flow_time[wiring.group_link],
+            saturation_flow=_stack(saturation, capacity),
+            alpha=self.alpha[wiring.group_link],
+            beta=self.beta[wiring.group_link],
+            cycle=jnp.asarray(cycle),
+            period=self.period,
+            seconds_per_unit=self.seconds_per_unit,
+        )
+        return Lanes(_stack(green, jnp.ones_like(capacity)), link, self.cost, count)
+
+    def arc_times(self) -> Callable[[ArcValues], ArcValues]:
+        """What drivers weigh: travel time, and what tolls and length are worth in time."""
+        lanes, groups = self.lanes(), self.groups
+        charge = self.toll_factor * self.toll + self.distance_factor * self.length
+        charge = charge[self.wiring.group_link]
+
+        def times(flow: ArcValues) -> ArcValues:
+            return jnp.pad(lanes.time(flow[:groups]) + charge, ((0, len(flow) - groups), (0, 0)))
+
+        return times
+
+    def per_link(self, values: GroupValues) -> LinkValues:
+        """Sums over each link's lane groups."""
+        return jax.ops.segment_sum(values, self.wiring.group_link, self.wiring.links)
+
+    def link_mean(self, values: GroupValues, flow: GroupValues) -> LinkValues:
+        """Means over each link's lane groups, weighted by flow where there is any."""
+        link = self.wiring.group_link
+        is_weighted = (np.bincount(link)[link, None] > 1) & (self.per_link(flow)[link] > 0)
+        weight = jnp.where(is_weighted, flow, 1)
+        return self.per_link(weight * values) / self.per_link(weight)
+
+
+def arc_supply(problem: Problem, splits: Any, *, on_host: bool = False) -> ArcSupply:
+    """The supply under `splits`, [phases] or [batch, phases]; of NumPy arrays if `on_host`."""
+    xp = np if on_host else jnp
+    inputs = {
+        name: xp.asarray(values)[..., None]
+        for name, values in inputs_of(problem).items()
+        if name not in ("demand", "splits")
+    }
+    return ArcSupply(
+        splits=xp.atleast_2d(xp.asarray(splits, problem.dtype)).T,
+        **inputs,
+        cost=problem.cost,
+        wiring=problem._layout.wiring,
+        seconds_per_unit=SECONDS_PER_UNIT[problem.network.time_unit],
+    )
+
+
+def _stack(top: GroupValues, bottom: GroupValues) -> GroupValues:
+    batch = max(top.shape[1], bottom.shape[1])
+    return jnp.concatenate([jnp.broadcast_to(part, (len(part), batch)) for part in (top, bottom)])

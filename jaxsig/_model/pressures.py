@@ -1,0 +1,45 @@
+"""How hard each phase presses for more green, with flows held fixed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsig._model.arc_supply import ArcSupply, GroupValues
+
+PhaseValues = Float[Array, "phases batch"]
+Policy = Callable[[ArcSupply, GroupValues], PhaseValues]
+
+
+def total_time_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
+    """The vehicle time that more split would save: `-x ∂t/∂g`, summed over a phase's links."""
+
+    def total_time(splits: PhaseValues) -> Array:
+        return (flow * replace(supply, splits=splits).lanes().time(flow)).sum()
+
+    return -jax.grad(total_time)(supply.splits)
+
+
+def equisaturation_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
+    """Webster's policy: the highest volume / capacity among a phase's links."""
+    wiring = supply.wiring
+    saturation = (flow / supply.lanes().capacity)[wiring.service_group]
+    highest = jax.ops.segment_max(saturation, wiring.service_phase, len(supply.splits))
+    return jnp.maximum(highest, 0)
+
+
+def p0_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
+    """Smith's policy: saturation flow times delay, summed over a phase's links."""
+    wiring, lanes = supply.wiring, supply.lanes()
+    delay = (lanes.time(flow) - lanes.link.free_flow_time)[wiring.service_group]
+    pressure = supply.saturation_flow[wiring.service_row] * delay
+    return jax.ops.segment_sum(pressure, wiring.service_phase, len(supply.splits))
+
+
+POLICIES: dict[str, Policy] = {
+    "total_time": total_time_pressure,
+    "equisaturation": equisaturation_pressure,
+    "p0": p0_pressure,
+}

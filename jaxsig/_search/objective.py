@@ -1,0 +1,87 @@
+"""Total travel time as the searches see it: batched, warm-started, counted and timed."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsig._assignment.assign import Effort, solve
+from jaxsig._assignment.differentiable import total_time_gradient
+from jaxsig._assignment.result import Equilibrium
+from jaxsig._model.problem import Problem
+
+Plan = Float[np.ndarray, " phases"]
+Plans = Float[np.ndarray, "batch phases"]
+Totals = Float[np.ndarray, " batch"]  # vehicle-hours
+
+
+class OutOfTimeError(Exception):
+    """Ends a search from wherever it is, so that no method has to watch the clock."""
+
+
+class Objective:
+    """Solves equilibria for a search, and remembers the best plan among them.
+
+    Attributes:
+        equilibria: How many have been solved.
+        missed: How many of those missed their gap, and so counted as infinitely bad.
+        latest: The batch that was solved last, whose routes serve the next.
+    """
+
+    def __init__(self, problem: Problem, effort: Effort, initial: Equilibrium) -> None:
+        self.problem, self.plans, self.effort = problem, problem.plans, effort
+        self.equilibria, self.missed = 1, 0
+        self.latest = initial[None]
+        self.best_splits: Plan = np.asarray(initial.splits, float)
+        self.best_total_time = float(initial.total_time)
+
+    def __call__(self, splits: Plans, *, paired: bool = False) -> Totals:
+        """The total times of feasible plans. See `probe` for `paired`."""
+        totals = self.probe(splits, paired=paired)
+        self.consider(splits[totals.argmin()], totals.min())
+        return totals
+
+    def probe(self, splits: Plans, *, paired: bool = False) -> Totals:
+        """The total times of plans that need not be feasible, and cannot become the best.
+
+        Each starts from the nearest kin in the last batch: the plan in its own position if
+        `paired`, else the one nearest to their mean.
+        """
+        self.check_time()
+        start = self.latest
+        if not (paired and start.splits.shape == splits.shape):
+            distance = np.square(start.splits - splits.mean(axis=0)).sum(axis=1)
+            start = start[np.where(np.isfinite(start.gap), distance, np.inf).argmin()]
+        solved = solve(self.problem, splits, start, self.effort)
+        self.equilibria += int(np.count_nonzero(solved.iterations | solved.converged))
+        if not solved.converged.all():
+            self.check_time()
+            self.missed += int(np.count_nonzero(~solved.converged))
+        if np.isfinite(solved.gap).any():
+            self.latest = solved
+        return np.where(solved.converged, solved.total_time, np.inf).astype(float)
+
+    def gradient(self) -> Plans:
+        """The exact gradients at the batch that was solved last, in vehicle-hours a split."""
+        solved = self.latest
+        if solved._shares is None:  # Frank-Wolfe keeps no routes
+            newton = replace(self.effort, solver="newton", max_iterations=None)
+            solved = solve(self.problem, solved.splits, solved[0], newton)
+            self.check_time()
+        return total_time_gradient(self.problem, solved, self.effort.memory).astype(float)
+
+    def consider(self, splits: Plan, total_time: float) -> None:
+        """Keep a feasible plan if it is the best so far."""
+        if total_time < self.best_total_time:
+            self.best_splits, self.best_total_time = splits.copy(), float(total_time)
+
+    def check_time(self) -> None:
+        """End the search if its time is up."""
+        if time.perf_counter() >= self.effort.deadline:
+            raise OutOfTimeError
+
+    @property
+    def seconds_left(self) -> float:
+        """Infinite without a time limit."""
+        return self.effort.deadline - time.perf_counter()
