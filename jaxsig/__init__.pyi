@@ -18,6 +18,9 @@ from ._model.network import Network as Network
 from ._model.problem import Problem as Problem
 from ._model.problem import build_problem as build_problem
 from ._model.signals import Signals as Signals
+from ._report.record import StoredResults as StoredResults
+from ._runs.reading import read_results as read_results
+from ._runs.writing import write_results as write_results
 from ._search.loop import Progress as Progress
 from ._search.optimize import optimize as optimize
 from ._search.result import Result as Result

@@ -1,0 +1,59 @@
+"""The `jaxsig` program."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from jaxsig._cli import assign, optimize
+from jaxsig._version import __version__
+
+_EXIT_STATUS = (
+    "Exit status: 0 done; 2 bad input; 3 the final equilibrium missed its gap "
+    "(results are still written, and marked); 130 interrupted."
+)
+_CACHE = (
+    "Compiled code is cached, so a second run on a network is quicker. "
+    "JAX_COMPILATION_CACHE_DIR moves the cache; JAX_ENABLE_COMPILATION_CACHE=0 turns it off."
+)
+
+
+def _epilog(examples: Sequence[str], *remarks: str) -> str:
+    # Plain help rewraps every paragraph but one that starts with \b.
+    return "\n\n".join(["\b\nExamples:\n  " + "\n  ".join(examples), _EXIT_STATUS, *remarks])
+
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command(epilog=_epilog(assign.EXAMPLES))(assign.assign)
+app.command(epilog=_epilog(optimize.EXAMPLES))(optimize.optimize)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"jaxsig {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=_epilog([*optimize.EXAMPLES[:2], "jaxsig optimize --help"], _CACHE))
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Choose traffic signal green splits that minimise total travel time, as drivers re-route."""
+
+
+def main() -> None:
+    """Run the command line, and exit with its status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the encoding
+    app(prog_name="jaxsig")

@@ -1,0 +1,82 @@
+"""The options that commands share. Each key is the name of the library's own argument."""
+
+from typing import Annotated, Any, TypedDict
+
+import typer
+
+
+def option(metavar: str | None, text: str, *names: str) -> Any:
+    """An option whose text states its default."""
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+Network = Annotated[
+    str,
+    typer.Argument(
+        metavar="NETWORK",
+        help="A TNTP folder or net file, or a built-in synthetic network: grid, downtown.",
+        show_default=False,
+    ),
+]
+Out = Annotated[
+    str | None, option("DIR", "The folder for the results. Without it nothing is written.")
+]
+
+
+class ProblemOptions(TypedDict, total=False):
+    """For `jaxsig.load`."""
+
+    signals: Annotated[
+        str | None, option("FILE|auto", "A signal table (CSV), or auto to make one.")
+    ]
+    demand: Annotated[
+        str | None,
+        option(
+            "FILE",
+            "Trips in place of the network's own: TNTP, or a CSV of origin, destination, flow.",
+        ),
+    ]
+    cost: Annotated[
+        str | None, option("NAME", "Link time at signals: bpr (default), webster or hcm.")
+    ]
+    demand_scale: Annotated[float | None, option("X", "Multiply every trip by X.")]
+    time_unit: Annotated[
+        str | None, option("UNIT", "Of a TNTP file's times: seconds, minutes (default) or hours.")
+    ]
+    toll_factor: Annotated[
+        float | None, option("X", "Time units that drivers count for a unit of toll (default 0).")
+    ]
+    distance_factor: Annotated[
+        float | None, option("X", "Time units that drivers count for a unit of length (default 0).")
+    ]
+    period: Annotated[
+        float | None,
+        option("SECONDS", "How long queues build under webster and hcm (default 3600)."),
+    ]
+    skip_unroutable: Annotated[
+        bool | None, option(None, "Leave out and list trips with no route.", "--skip-unroutable")
+    ]
+    dtype: Annotated[str | None, option("NAME", "float64 (default), or float32 for looser gaps.")]
+
+
+class EquilibriumOptions(TypedDict, total=False):
+    """For `jaxsig.assign` and `jaxsig.optimize`."""
+
+    gap: Annotated[
+        float | None, option("G", "The relative gap to reach (default 1e-8; 1e-5 in float32).")
+    ]
+    solver: Annotated[
+        str | None,
+        option(
+            "NAME", "newton (default), or Frank-Wolfe: fw, cfw (conjugate) or bfw (bi-conjugate)."
+        ),
+    ]
+
+
+class StartOptions(TypedDict, total=False):
+    """For `jaxsig.starting_plan`."""
+
+    start: Annotated[
+        str | None, option("PLAN", "The first plan: current (default), equal, random or unequal.")
+    ]
+    seed: Annotated[int | None, option("N", "For every random draw (default 0).")]

@@ -1,0 +1,1 @@
+"""Whole runs: load a network, solve it, and keep the results in a folder."""

@@ -1,0 +1,90 @@
+"""Reading a result folder. It needs no JAX, and runs nothing that it reads."""
+
+import hashlib
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsig._errors import InputError
+from jaxsig._formats.cells import unprotect
+from jaxsig._formats.output import PathLike
+from jaxsig._model.columns import as_label
+from jaxsig._report.record import FORMAT_VERSION, TABLES, StoredResults
+
+SUMMARY = "summary.json"
+
+_REQUIRED = ("command", "total_time", "relative_gap", "converged")
+_LABELS = ("link_id", "from_node", "to_node", "junction", "phase", "origin", "destination")
+
+
+def read_results(folder: PathLike) -> StoredResults:
+    """Read what `write_results` or `--out` wrote, in this release or any earlier one.
+
+    Raises:
+        InputError: If the folder is incomplete, was changed, or is of a newer format.
+    """
+    folder = Path(folder).expanduser()
+    summary = read_summary(folder)
+    tables = {
+        name: _read_table(folder / f"{name}.csv", summary["files"][f"{name}.csv"])
+        for name in TABLES
+        if f"{name}.csv" in summary["files"]
+    }
+    return StoredResults(summary=summary, **tables)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A folder's summary, if it is of a format that this release knows."""
+    path = folder / SUMMARY
+    try:
+        summary = json.loads(_read(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: damaged: {error.msg}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: damaged: it is not text") from None
+    if not isinstance(summary, dict) or not isinstance(summary.get("format_version"), int):
+        raise InputError(f"{path}: not a summary of jaxsig's: it has no format_version")
+    if summary["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is in format {summary['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade jaxsig"
+        )
+    if missing := [key for key in _REQUIRED if key not in summary]:
+        raise InputError(f"{path}: damaged: it lacks {', '.join(missing)}")
+    if not isinstance(summary.get("files"), dict) or "links.csv" not in summary["files"]:
+        raise InputError(f"{path}: damaged: it lacks its list of files")
+    return summary
+
+
+def checksum(content: bytes) -> str:
+    """The SHA-256 of a result file, which survives a change of line ends, as by git on Windows."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path.parent}: not a complete result folder: no {path.name}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def _read_table(path: Path, expected: str) -> pd.DataFrame:
+    content = _read(path)
+    if checksum(content) != expected:
+        raise InputError(f"{path}: damaged, or changed since {SUMMARY} was written")
+    table = pd.read_csv(
+        io.BytesIO(content),
+        dtype=dict.fromkeys((*_LABELS, "next_nodes"), str),
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+    )
+    for name in table.columns.intersection([*_LABELS, "next_nodes"]):
+        cells = map(unprotect, table[name].fillna(""))
+        table[name] = pd.Series(map(as_label, cells) if name in _LABELS else cells, dtype=object)
+    return table

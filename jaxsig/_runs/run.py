@@ -1,0 +1,106 @@
+"""One run, from the names of its files to its result folder."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxsig._assignment.assign import assign
+from jaxsig._assignment.result import Equilibrium
+from jaxsig._errors import ConvergenceError, InputError
+from jaxsig._formats.output import PathLike
+from jaxsig._formats.signal_table import signal_frame
+from jaxsig._load import input_files, load
+from jaxsig._model.problem import Problem
+from jaxsig._report.describe import Provenance, describe
+from jaxsig._report.record import TABLES, StoredResults
+from jaxsig._runs.reading import SUMMARY
+from jaxsig._runs.writing import SIGNALS, check_folder, hash_files, store
+from jaxsig._search.loop import Progress
+from jaxsig._search.optimize import optimize
+from jaxsig._search.result import Result, SearchInterrupted
+
+_FILE_OPTIONS = inspect.signature(input_files).parameters.keys()
+_NOT_OPTIONS = ("problem", "splits", "progress", "strict", "options")
+_OVERFLOW = "the travel times are too large to compute; check the scale of demand and capacities"
+
+
+class Finished(NamedTuple):
+    """What a run found, and the names of the files that it wrote."""
+
+    results: StoredResults
+    files: list[str]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A loaded problem, where it came from, and where its results go, if anywhere.
+
+    A missed gap or an interrupted search is no error here: it is written, and the summary says so.
+    """
+
+    problem: Problem
+    provenance: Provenance
+    out: PathLike | None
+
+    @classmethod
+    def load(cls, network: PathLike, *, out: PathLike | None = None, **options: Any) -> Self:
+        """Read a network with the options of `jaxsig.load`."""
+        problem = load(network, **options)
+        files = input_files(network, **{k: v for k, v in options.items() if k in _FILE_OPTIONS})
+        settings = _with_defaults(load, {"network": network, **options})
+        return cls(problem, Provenance(inputs=hash_files(files), options=settings), out)
+
+    def assign(self, **options: Any) -> Finished:
+        """Solve the current plan with the options of `jaxsig.assign`."""
+        # An automatic table exists nowhere else, and its user will want to edit it.
+        with_signals = self.provenance.options["signals"] == "auto"
+        self._check_out(with_signals)
+        began = time.perf_counter()
+        equilibrium = assign(self.problem, strict=False, **options)
+        seconds = time.perf_counter() - began
+        if not np.isfinite([equilibrium.gap, equilibrium.total_time]).all():
+            raise InputError(_OVERFLOW)
+        return self._finish(equilibrium, _with_defaults(assign, options), seconds, with_signals)
+
+    def optimize(
+        self, *, progress: Callable[[Progress], None] | None = None, **options: Any
+    ) -> Finished:
+        """Search with the options of `jaxsig.optimize`."""
+        self._check_out(with_signals=True)
+        try:
+            result = optimize(self.problem, progress=progress, strict=False, **options)
+        except SearchInterrupted as interruption:
+            result = interruption.result
+        except ConvergenceError:  # without `strict`, only for a start whose times are not finite
+            raise InputError(_OVERFLOW) from None
+        return self._finish(result, _with_defaults(optimize, options), None, with_signals=True)
+
+    def _check_out(self, with_signals: bool) -> None:
+        if self.out is not None:
+            names = [SUMMARY, *(f"{name}.csv" for name in TABLES), *[SIGNALS] * with_signals]
+            check_folder(self.out, names, inputs=self.provenance.inputs)
+
+    def _finish(
+        self,
+        outcome: Result | Equilibrium,
+        options: Mapping[str, Any],
+        seconds: float | None,
+        with_signals: bool,
+    ) -> Finished:
+        options = {**self.provenance.options, **options}
+        provenance = replace(self.provenance, options=options, seconds=seconds)
+        results = describe(self.problem, outcome, provenance)
+        if self.out is None:
+            return Finished(results, [])
+        signals = signal_frame(self.problem, outcome.splits) if with_signals else None
+        return Finished(results, store(self.out, results, signals, inputs=provenance.inputs))
+
+
+def _with_defaults(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option of a call, so that its record holds even if a default changes."""
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: given.get(p.name, p.default) for p in parameters if p.name not in _NOT_OPTIONS}
