@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxsig
-from jaxsig._model.arc_supply import arc_supply
 
 
 def phases_per_junction(problem):
@@ -60,6 +59,5 @@ def test_the_papers_settings(name):
 @pytest.mark.parametrize("name", ["grid", "downtown"])
 def test_demand_is_at_the_papers_level(name, cost):
     problem = jaxsig.load(name, cost=cost)
-    capacity = arc_supply(problem, problem.splits).lanes().capacity[:, 0]
-    flow = jaxsig.assign(problem)._arc_flow[: len(capacity)]  # of each lane group
-    assert 0.35 < np.average(flow / capacity, weights=flow) < 0.55
+    table = jaxsig.movement_table(problem, jaxsig.assign(problem))
+    assert 0.35 < np.average(table.volume_capacity, weights=table.flow) < 0.55

@@ -68,8 +68,8 @@ def checked_gap(problem: Problem, gap: float | None) -> float:
     """The gap to reach: by default 1e-8, or 1e-5 in float32."""
     if gap is None:
         return _DEFAULT_GAP[problem.dtype]
-    if not 0 < gap < np.inf:
-        raise InputError(f"gap must be a positive number, not {gap}")
+    if np.ndim(gap) or np.asarray(gap).dtype.kind not in "fiu" or not 0 < gap < np.inf:
+        raise InputError(f"gap must be a positive number, not {gap!r}")
     return float(gap)
 
 

@@ -14,6 +14,8 @@ from jaxsig._equilibrium.solvers import Solved
 from jaxsig._model.arc_supply import ArcSupply, ArcValues, LinkValues
 from jaxsig._model.costs import HOUR
 
+_NOT_A_BATCH = "this is a single equilibrium, not a batch"
+
 
 class Shared(NamedTuple):
     """What all the equilibria of a batch have in common."""
@@ -52,7 +54,7 @@ class Equilibrium:
 
     def __getitem__(self, index: Any) -> "Equilibrium":
         if not self.gap.ndim and index is not None:
-            raise TypeError("this is a single equilibrium, not a batch")
+            raise TypeError(_NOT_A_BATCH)
         is_traced = any(isinstance(x, jax.core.Tracer) for x in (self.gap, index))
 
         def pick(values: Any) -> Any:
@@ -69,6 +71,8 @@ class Equilibrium:
         return dataclasses.replace(own, _shares=shares, _shared=shared)
 
     def __len__(self) -> int:
+        if not self.gap.ndim:
+            raise TypeError(_NOT_A_BATCH)
         return len(self.gap)
 
     def __bool__(self) -> bool:

@@ -1,0 +1,101 @@
+"""Precisions, devices, and what does and does not compile."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsig
+from tests import independent
+from tests.random_networks import random_plans, random_problem, with_random_values
+
+SHARDED = """
+import sys, jax, numpy, jaxsig
+from tests.random_networks import random_plans, random_problem
+jax.config.update("jax_enable_x64", True)
+assert jax.device_count() == 2
+problem = random_problem()
+numpy.save(sys.argv[1], jaxsig.assign(problem, random_plans(problem, 5), gap=1e-13).flow)
+"""
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever a function is lowered, even if the disk cache then has it."""
+    events = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda x: x)(0)
+    assert events, "JAX no longer reports compilations under this name"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_values_and_refreshed_starts_do_not_recompile(compilations):
+    problems = [with_random_values(random_problem(), seed) for seed in range(6)]
+    plans = random_plans(problems[0], 18)
+    total_time = jax.jit(lambda problem, start: jaxsig.equilibrium(problem, start=start).total_time)
+    start = None
+    for seed, problem in enumerate(problems):
+        compilations.clear()
+        start = jaxsig.assign(problem, start=start, gap=10.0 ** -(6 + seed))
+        jaxsig.assign(problem, plans[seed:], start=start)
+        assert_allclose(total_time(problem, start), start.total_time, rtol=1e-5)
+        assert seed == 0 or not compilations
+
+
+@pytest.mark.parametrize(("x64", "cost"), [(True, "webster"), (False, "bpr")])
+def test_float32_is_preserved(x64, cost):
+    expected = jaxsig.assign(random_problem().replace(cost=cost)).total_time
+    with jax.enable_x64(x64):
+        problem = random_problem(dtype="float32").replace(cost=cost)
+        start = jaxsig.assign(problem)
+
+        def total_time(splits):
+            result = jaxsig.equilibrium(problem, splits, start=start)
+            return result.total_time, result
+
+        gradient, pure = jax.jit(jax.grad(total_time, has_aux=True))(problem.splits)
+        by_arcs = jax.eval_shape(lambda: jaxsig.equilibrium(problem, solver="bfw"))
+    leaves = jax.tree.leaves((start, pure, gradient, by_arcs))
+    assert {leaf.dtype.name for leaf in leaves} == {"float32", "int32", "bool"}
+    assert pure.converged
+    assert np.isfinite(gradient).all()
+    assert abs(independent.relative_gap(problem, None, start.flow)) < 1.1e-5
+    assert_allclose(start.total_time, expected, rtol=1e-3)
+
+
+def test_several_devices_give_the_same_flows(tmp_path):
+    path, problem = tmp_path / "flow.npy", random_problem()
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", SHARDED, path]
+    subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
+    expected = jaxsig.assign(problem, random_plans(problem, 5), gap=1e-13).flow
+    assert_allclose(np.load(path), expected, atol=1e-4)
+
+
+def test_the_kernels_lower_for_cuda():
+    problem = random_problem()
+    start = jaxsig.assign(problem)
+
+    def everything(splits):
+        def total_time(splits):
+            result = jaxsig.equilibrium(problem, splits, start=start)
+            return result.total_time, result.gap
+
+        by_arcs = jaxsig.equilibrium(problem, splits, solver="bfw").flow
+        return jax.grad(total_time, has_aux=True)(splits), by_arcs
+
+    export = jax.export.export(jax.jit(jax.vmap(everything)), platforms=["cuda"])
+    module = export(random_plans(problem, 4)).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
