@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
-from jaxsig import Demand, Network, Signals, build_problem
+from jaxsig import Network, Signals, build_problem
 from tests import independent
 from tests.model.crossing import crossing_network, crossing_signals, trips
 
@@ -101,8 +101,8 @@ def test_one_junction(cost, minutes):
 def test_turns_several_phases_and_overlapping_rings():
     """N→X→S runs in phases a and b; N→X→E in b; E→X in both rings. N→S is a bypass."""
     network = Network(
-        from_node="NEXXXN",
-        to_node="XXSEWS",
+        from_node=list("NEXXXN"),
+        to_node=list("XXSEWS"),
         free_flow_time=[1, 1, 1, 1, 1, 2.5],
         capacity=1000,
         alpha=[1, 1, 0, 0, 0, 0],
@@ -116,7 +116,7 @@ def test_turns_several_phases_and_overlapping_rings():
         to_node=["X"] * 6 + [None],
         next_node=["S", "S", "E", None, "W", None, None],
     )
-    demand = Demand(origin="NNE", destination="SEW", flow=[1000, 100, 400])
+    demand = trips("NS", "NE", "EW", flow=[1000, 100, 400])
     problem = build_problem(network, demand, signals)
     for d, east_green in ((0.3, 0.7), (0.9, 1)):
         result = exact(problem, [0.4, 0.2, 0.4, d, 1 - d])

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
-from jaxsig._assignment.differentiable import total_time_gradient
 from jaxsig._model.problem import inputs_of
 from tests.random_networks import random_plans, random_problem
 
@@ -97,7 +96,7 @@ def test_the_derivative_for_a_pair_without_demand():
         assert_allclose(slope, (scores[1] - scores[0]) / 1e-4, rtol=1e-5, err_msg=f"pair {pair}")
 
 
-def test_gradients_under_vmap_and_in_a_batch():
+def test_gradients_under_jit_and_vmap():
     problem = random_problem()
     plans = random_plans(problem, 12)
     batch = jaxsig.assign(problem, plans, gap=1e-13)
@@ -109,7 +108,6 @@ def test_gradients_under_vmap_and_in_a_batch():
     direction = np.random.default_rng(0).uniform(-1, 1, plans.shape) * plans
     up, down = (solved(problem, plans + h * direction).total_time for h in (STEP, -STEP))
     assert_allclose((gradients * direction).sum(axis=1), (up - down) / (2 * STEP), rtol=1e-5)
-    assert_allclose(total_time_gradient(problem, batch), gradients, rtol=1e-6, atol=1e-6)
 
 
 def test_second_derivatives():

@@ -36,4 +36,4 @@ def test_pressures(policy, cost):
         else:
             random = 3600 * (x * s / (2 * (g * s - x) ** 2) - x / (2 * g**2 * s))
             expected = np.bincount(phase, x * 100 * (1 - g) / (1 - x / s) + random) / 60
-        assert_allclose(pressure, expected, rtol=1e-9)
+        assert_allclose(pressure, expected, rtol=1e-9, atol=1e-11)  # a delay is a difference

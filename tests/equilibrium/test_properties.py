@@ -50,7 +50,10 @@ def test_frank_wolfe_agrees_with_newton(solver, gap):
         # The objective is convex, so the gap bounds its excess.
         excess = jaxsig.beckmann(problem, result) / jaxsig.beckmann(problem, newton) - 1
         assert -1e-11 < excess < 5 * gap
-        assert_allclose(result.flow, newton.flow, atol=gap**0.5 * newton.flow.max())
+        # It also bounds the distance between the flows, as measured by the times they cause.
+        charge = problem.toll_factor * problem.toll + problem.distance_factor * problem.length
+        distance = (result.flow - newton.flow) @ (result.time - newton.time)
+        assert 0 <= distance <= 1.001 * gap * (result.flow @ (result.time + charge))
 
 
 @pytest.mark.parametrize("then", ["newton", "bfw"])
@@ -128,3 +131,18 @@ def test_shortest_paths_agree_with_scipy(relax):
         assert_allclose(shortest[:, plan], expected, rtol=1e-13, atol=1e-20)
         assert_allclose(flow[:, plan] @ time[:, plan], demand @ expected, rtol=1e-12)
         assert independent.imbalance(problem, flow[:, plan]) < 1e-8
+
+
+def concave(flow, green, link):
+    """A cost whose slope is infinite at zero flow."""
+    return link.free_flow_time * (1 + (flow / (green * link.saturation_flow)) ** 0.5)
+
+
+def test_a_cost_with_an_infinite_slope_at_zero_flow():
+    for seed in range(5):
+        problem = with_random_values(random_problem(), seed).replace(cost=concave)
+        result = jaxsig.assign(problem, gap=1e-10)
+        time = np.asarray(result.time + problem.toll_factor * problem.toll)
+        time = time + np.asarray(problem.distance_factor * problem.length)
+        least = problem.demand @ independent.shortest_times(problem, time)
+        assert_allclose(result.flow @ time, least, rtol=1.01e-10)
