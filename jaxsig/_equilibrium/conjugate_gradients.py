@@ -23,17 +23,27 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
 
 
+def squared_norm(residual: Vectors, inverse_diagonal: Vectors) -> PlanValues:
+    """The measure in which residuals are compared."""
+    return (inverse_diagonal * residual**2).sum(axis=0)
+
+
 def conjugate_gradients(
     product: Callable[[Vectors], Vectors],
     right_side: Vectors,
     inverse_diagonal: Vectors,
     tolerance: Any,
     max_steps: int,
+    reference: PlanValues | None = None,
 ) -> tuple[Vectors, PlanValues]:
-    """The solutions and their relative residuals. Rows whose `inverse_diagonal` is 0 stay at 0."""
+    """The solutions, and their residuals relative to the right sides.
+
+    Rows whose `inverse_diagonal` is zero stay at zero. With a `reference`, as from `squared_norm`,
+    the tolerance is relative to that instead.
+    """
     direction = inverse_diagonal * right_side
-    first_error = (right_side * direction).sum(axis=0)
-    enough = tolerance**2 * first_error
+    first_error = squared_norm(right_side, inverse_diagonal)
+    enough = tolerance**2 * (first_error if reference is None else reference)
 
     def step(state: _State) -> _State:
         image = product(state.direction)
@@ -41,7 +51,7 @@ def conjugate_gradients(
         is_open = (state.error > enough) & (curvature > 0)
         length = jnp.where(is_open, state.error / curvature, 0)
         residual = state.residual - length * image
-        error = (inverse_diagonal * residual**2).sum(axis=0)
+        error = squared_norm(residual, inverse_diagonal)
         kept = jnp.where(is_open, error / state.error, 0)
         direction = inverse_diagonal * residual + kept * state.direction
         solution = state.solution + length * state.direction

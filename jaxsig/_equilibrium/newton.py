@@ -1,6 +1,7 @@
 """Damped, projected Newton steps on the flows of a fixed set of routes."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxsig._equilibrium.batching import widen
 from jaxsig._equilibrium.choices import Choices, OptionValues, SegmentValues, Shifts, Trips
-from jaxsig._equilibrium.conjugate_gradients import conjugate_gradients
+from jaxsig._equilibrium.conjugate_gradients import conjugate_gradients, squared_norm
 from jaxsig._equilibrium.line_search import Line, best_step
 from jaxsig._equilibrium.supply import (
     ArcTimes,
@@ -24,7 +25,8 @@ FIRST_DAMPING = 0.1
 
 _DAMPING_RANGE = (1e-6, 1e3)  # undamped, the Hessian is singular
 _RESIDUAL = 0.05
-_PRODUCTS = 30
+_PRODUCTS = 40
+_PASSES = 3
 _STEP_TOLERANCE = 0.1
 
 
@@ -112,24 +114,20 @@ def _step(
     gradient = point.excess - shifts.of_base(point.excess)
     diagonal = shifts.diagonal(point.slope)
     can_move = is_open & ~shifts.is_base & (base_flow > 0)
-    is_emptied = can_move & (gradient > 0) & (flow * diagonal * damping.clip(0.01) <= gradient)
-    emptying = jnp.where(is_emptied, -flow, 0)
-
     # On flat costs, stiffen a route so that it asks for no more flow than its base has.
     stiffness = jnp.maximum((1 + damping) * diagonal, abs(gradient) / base_flow)
-    is_free = can_move & ~is_emptied & (stiffness > 0)
-    inverse = jnp.where(is_free, 1 / stiffness, 0)
-    ridge = jnp.where(is_free, stiffness - diagonal, 0)
-    newton, _ = conjugate_gradients(
+    inverse = jnp.where(can_move & (stiffness > 0), 1 / stiffness, 0)
+    ridge = jnp.where(can_move, stiffness - diagonal, 0)
+    newton = _bounded_minimum(
         lambda shift: shifts.hessian_product(point.slope, shift) + ridge * shift,
-        -gradient - shifts.hessian_product(point.slope, emptying),
+        gradient,
         inverse,
-        _RESIDUAL,
-        _PRODUCTS,
+        floor=-flow,
+        is_at_floor=can_move & (gradient > 0) & (flow * diagonal <= gradient),
     )
 
     def feasible(shift: OptionValues) -> OptionValues:
-        loss, gain = jnp.clip(-shift - emptying, 0, flow), jnp.maximum(shift, 0)
+        loss, gain = jnp.clip(-shift, 0, flow), jnp.maximum(shift, 0)
         spare, wanted = base_flow + choices.total(loss), choices.total(gain)
         return gain * jnp.where(wanted > spare, spare / wanted, 1) - loss
 
@@ -140,6 +138,37 @@ def _step(
     line = Line(point.flow, point.time, choices.arc_flow(change), (gradient * shift).sum(axis=0))
     length = best_step(times, line, _STEP_TOLERANCE)
     return jnp.maximum(flow + length * change, 0), jnp.where(is_downhill, length, 0)
+
+
+def _bounded_minimum(
+    product: Callable[[OptionValues], OptionValues],
+    gradient: OptionValues,
+    inverse_diagonal: OptionValues,
+    floor: OptionValues,
+    is_at_floor: Bool[Array, "options batch"],
+) -> OptionValues:
+    """Roughly minimise a quadratic above a floor: solve, hold what fell through, and solve again.
+
+    Clipping the first solution instead would undo its balance between overlapping routes, and take
+    three times as many steps.
+    """
+    reference = squared_norm(gradient, jnp.where(is_at_floor, 0, inverse_diagonal))
+
+    def solve_again(state: Any) -> Any:
+        shift, is_held, passes = state
+        is_held |= shift < floor
+        shift = jnp.where(is_held, floor, shift)
+        inverse = jnp.where(is_held, 0, inverse_diagonal)
+        residual = -gradient - product(shift)
+        change, _ = conjugate_gradients(product, residual, inverse, _RESIDUAL, _PRODUCTS, reference)
+        return shift + change, is_held, passes + 1
+
+    def is_unsettled(state: Any) -> Array:
+        shift, _, passes = state
+        return (passes == 0) | ((passes < _PASSES) & (shift < floor).any())
+
+    start = (jnp.zeros_like(gradient), is_at_floor, jnp.int32(0))
+    return lax.while_loop(is_unsettled, solve_again, start)[0]
 
 
 def _adapted(damping: PlanValues, length: PlanValues) -> PlanValues:

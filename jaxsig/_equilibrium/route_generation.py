@@ -22,6 +22,7 @@ _FORCING = 0.05  # a round reduces the gap on its own routes to this share of th
 _MARGIN = 0.5  # of the target, left for routes that are too slight a gain to add
 _SLIGHT = 0.02  # of the mean gain; such routes wait for a later round
 _STALLED_ROUNDS = 12
+_LONGEST_WAVE = 4  # chunks for each worker between changes of the route set
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,7 @@ class Rounds:
             results = self.goal.chunks.map(self._round, plans)
             is_open = self._record(plans, concatenate([outcome for outcome, _ in results]))
             waiting = np.concatenate([plans[is_open], waiting[wave:]])
+            wave = min(2 * wave, _LONGEST_WAVE * self.goal.chunks.wave)
             found = [routes for _, routes in results if routes is not None]
             if found and waiting.size:
                 self.routes, self.shares = self.routes.extended(
