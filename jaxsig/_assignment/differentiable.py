@@ -1,7 +1,8 @@
 """Equilibrium as a pure function, for jit, vmap, grad and jvp."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,8 @@ from jaxsig._equilibrium.solvers import (
 )
 from jaxsig._errors import InputError
 from jaxsig._model.arc_supply import ArcSupply, arc_supply
+from jaxsig._model.costs import HOUR
+from jaxsig._model.pressures import stiffness
 from jaxsig._model.problem import Problem
 
 
@@ -80,10 +83,15 @@ def equilibrium(
     return assemble(jnp.asarray(plans), solved, measures, shared, graph_id)
 
 
-def total_time_gradient(
-    problem: Problem, solved: Equilibrium, memory: int = MEMORY_BUDGET
-) -> Float[np.ndarray, "*batch phases"]:
-    """The derivative of `total_time` in the splits, at equilibria that Newton has already found."""
+class Slopes(NamedTuple):
+    """How `total_time` changes with the splits."""
+
+    gradient: Float[Any, "*batch phases"]  # exact
+    stiffness: Float[Any, "*batch phases"]  # the second derivative, roughly and with flows fixed
+
+
+def slopes_at(problem: Problem, solved: Equilibrium, memory: int = MEMORY_BUDGET) -> Slopes:
+    """The slopes at equilibria that Newton has already found."""
     start = as_start(jax.tree.map(np.asarray, solved))
     assert start.routes is not None
     assert start.shares is not None
@@ -91,8 +99,8 @@ def total_time_gradient(
     supply = arc_supply(problem, solved.splits, on_host=True)
     trips = RouteSet.unpack(start.routes).trips(np.asarray(problem.demand))
     chunks = chunks_for(roads_of(problem).graph, supply, memory)
-    gradient = chunks.run(partial(_gradient, start.routes.choices), (supply, trips, start.shares))
-    return gradient.T.reshape(solved.splits.shape)
+    slopes = chunks.run(partial(_slopes, start.routes.choices), (supply, trips, start.shares))
+    return Slopes(*(values.T.reshape(solved.splits.shape) for values in slopes))
 
 
 @partial(jax.jit, static_argnames="solver")
@@ -118,10 +126,14 @@ def _solve(
 
 
 @compiled
-def _gradient(choices: Choices, plans: Any) -> Float[Array, "phases batch"]:
+def _slopes(choices: Choices, plans: Any) -> Slopes:
     supply, trips, shares = plans
 
-    def total_time(supply: ArcSupply) -> Array:
-        return measure(supply, equilibrium_flow(choices, supply, trips, shares)).total_time.sum()
+    def total_time(splits: Array) -> tuple[Array, Array]:
+        changed = replace(supply, splits=splits)
+        flow = equilibrium_flow(choices, changed, trips, shares)
+        return measure(changed, flow).total_time.sum(), flow
 
-    return jax.grad(total_time)(supply).splits
+    gradient, flow = jax.grad(total_time, has_aux=True)(supply.splits)
+    hours = supply.seconds_per_unit / HOUR
+    return Slopes(gradient, hours * stiffness(supply, flow[: supply.groups]))

@@ -22,6 +22,16 @@ def total_time_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
     return -jax.grad(total_time)(supply.splits)
 
 
+def stiffness(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
+    """A positive estimate of the second derivative of `Σ x t` in each split."""
+    pressure, change = jax.jvp(
+        lambda splits: total_time_pressure(replace(supply, splits=splits), flow),
+        (supply.splits,),
+        (jnp.ones_like(supply.splits),),
+    )
+    return jnp.maximum(abs(change), abs(pressure))
+
+
 def equisaturation_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
     """Webster's policy: the highest volume / capacity among a phase's links."""
     wiring = supply.wiring

@@ -1,4 +1,4 @@
-"""Projected descent on the exact gradient (Birgin, Martínez and Raydan's spectral method)."""
+"""Projected descent on the exact gradient, with limited-memory BFGS directions."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,34 +6,42 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._search.method import Method, Status, check_number
 from jaxsig._search.objective import Objective, Plan, Plans, Totals
 
-_MEMORY = 10  # a step must beat the worst of this many values, which lets it cross kinks
-_SUFFICIENT = 1e-4
-_FIRST_MOVE = 0.05  # of the cycle
-_LONGEST_MOVE = 1e3  # before projection; longer ones would cost it precision
-_SHORTEST_MOVE = 1e-9
+Pairs = Float[np.ndarray, "memory batch phases"]
+
+_MEMORY = 20
+_SUFFICIENT = 1e-4  # of the gain that the gradient promises
+_FIRST_RADIUS, _LONGEST_RADIUS, _SHORTEST_MOVE = 0.05, 0.2, 1e-9  # shares of the cycle
+_SOFTEST = 1e-2  # of the mean stiffness, for junctions with little traffic
+_CONCAVE_BOOST = 4  # where the objective curves down, the remembered curvature is too timid
+_NUDGE = 1e-6  # a move that shows which bounds are in the way
 
 
 class Descents(NamedTuple):
     """Independent descents that are evaluated as one batch."""
 
     splits: Plans
+    total_time: Totals
     gradient: Plans
-    recent: Float[np.ndarray, "batch memory"]  # total times, the current one last
-    direction: Plans  # to the next trial
-    lowest: Totals
-    idle: Int[np.ndarray, " batch"]  # trials since `lowest` last fell
+    metric: Plans
+    moves: Pairs  # the latest last; zero where there is none yet
+    changes: Pairs  # of the gradient, over those moves
+    radius: Totals  # the longest move of any split
+    move: Plans  # to the next trial
+    milestone: Totals  # the total time at the last gain that counted
+    idle: Int[np.ndarray, " batch"]  # trials since then
 
     @property
     def is_stationary(self) -> Bool[np.ndarray, " batch"]:
-        return abs(self.direction).max(axis=1) < _SHORTEST_MOVE
+        return abs(self.move).max(axis=1) < _SHORTEST_MOVE
 
 
 @dataclass(frozen=True)
 class Gradient(Method[Descents]):
-    """Barzilai-Borwein steps with a non-monotone line search; an iteration is one equilibrium.
+    """An iteration is one trial plan. One that fails still shows where the kinks are.
 
     Attributes:
         tolerance: The relative gain that counts as progress.
@@ -41,7 +49,7 @@ class Gradient(Method[Descents]):
     """
 
     tolerance: float = 1e-6
-    patience: int = 30
+    patience: int = 25
 
     def __post_init__(self) -> None:
         check_number("tolerance", self.tolerance, below=1)
@@ -50,53 +58,100 @@ class Gradient(Method[Descents]):
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Descents:
         splits = np.atleast_2d(splits)
         totals = objective(splits)
-        gradient = _free_gradient(objective)
-        direction = _direction(objective, splits, gradient, _FIRST_MOVE / _largest(gradient))
-        recent = np.repeat(totals[:, None], _MEMORY, axis=1)
-        return Descents(splits, gradient, recent, direction, totals, np.zeros(len(splits), int))
+        gradient, metric = _slopes(objective)
+        none = np.zeros((_MEMORY, *splits.shape))
+        radius, idle = np.full(len(splits), _FIRST_RADIUS), np.zeros(len(splits), int)
+        state = Descents(splits, totals, gradient, metric, none, none, radius, splits, totals, idle)
+        return _aimed(objective.plans, state)
 
     def step(self, objective: Objective, state: Descents, random: np.random.Generator) -> Descents:
-        move = state.direction
+        move = state.move
         trial = state.splits + move
         totals = objective(trial, paired=True)
-        slope = np.vecdot(state.gradient, move)
-        is_taken = totals <= state.recent.max(axis=1) + _SUFFICIENT * slope
-        gradient = _free_gradient(objective) if is_taken.any() else state.gradient
+        gradient, metric = _slopes(objective)
+        promise = np.vecdot(state.gradient, move)
+        is_taken = totals <= state.total_time + _SUFFICIENT * promise
+        change = gradient - state.gradient
+        is_convex = ((np.vecdot(change, move) > 0) & np.isfinite(totals))[:, None]
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            curvature = np.vecdot(gradient - state.gradient, move)
-            length = np.where(curvature > 0, np.vecdot(move, move) / curvature, np.inf)
-            length = np.minimum(
-                length, np.where(curvature > 0, _LONGEST_MOVE, 1) / _largest(gradient)
-            )
-            parabola = slope / (2 * (slope + state.recent[:, -1] - totals))
-        shorter = move * np.clip(np.nan_to_num(parabola), 0.1, 0.5)[:, None]
-        has_gained = totals < state.lowest * (1 - self.tolerance)
+        def remember(earlier: Pairs, latest: Plans) -> Pairs:
+            return np.where(is_convex, np.concatenate([earlier[1:], latest[None]]), earlier)
+
+        length = abs(move).max(axis=1)
+        radius = np.where(is_taken, np.maximum(state.radius, 2 * length), length / 2)
+        has_gained = totals < state.milestone * (1 - self.tolerance)
         taken = is_taken[:, None]
-        return Descents(
+        state = Descents(
             splits=np.where(taken, trial, state.splits),
+            total_time=np.where(is_taken, totals, state.total_time),
             gradient=np.where(taken, gradient, state.gradient),
-            recent=np.where(taken, np.column_stack([state.recent[:, 1:], totals]), state.recent),
-            direction=np.where(taken, _direction(objective, trial, gradient, length), shorter),
-            lowest=np.where(has_gained, totals, state.lowest),
+            metric=np.where(taken, metric, state.metric),
+            moves=remember(state.moves, move),
+            changes=remember(state.changes, change),
+            radius=np.minimum(radius, _LONGEST_RADIUS),
+            move=move,
+            milestone=np.where(has_gained, totals, state.milestone),
             idle=np.where(has_gained, 0, state.idle + 1),
         )
+        return _aimed(objective.plans, state, is_taken & ~is_convex[:, 0])
 
     def status(self, state: Descents) -> Status:
         reason = "no further gain" if state.idle[0] >= self.patience else ""
         reason = "stationary point" if state.is_stationary[0] else reason
-        return Status(state.splits[0], state.recent[0, -1], reason)
+        return Status(state.splits[0], state.total_time[0], reason)
 
 
-def _free_gradient(objective: Objective) -> Plans:
-    """The gradient along the free directions; zero where an equilibrium failed."""
-    basis = objective.plans.basis
-    return (basis @ (basis.T @ np.nan_to_num(objective.gradient(), posinf=0, neginf=0).T)).T
+def _slopes(objective: Objective) -> tuple[Plans, Plans]:
+    """The gradient along the free directions, and each junction's stiffness.
+
+    Dividing by the stiffness lets busy and quiet junctions settle together. It is one number for
+    a junction, so that the plain projection is still the right one.
+    """
+    plans = objective.plans
+    gradient, stiffness = (np.nan_to_num(x, posinf=0, neginf=0) for x in objective.slopes())
+    total = np.zeros((plans.junction.max() + 1, len(gradient)))
+    np.add.at(total, plans.junction, (stiffness * (plans.upper > plans.lower)).T)
+    metric = (total.T / np.bincount(plans.junction))[:, plans.junction]
+    metric += _SOFTEST * metric.mean(axis=1, keepdims=True) + 1e-100
+    return (plans.basis @ (plans.basis.T @ gradient.T)).T, metric
 
 
-def _largest(gradient: Plans) -> Totals:
-    return np.maximum(abs(gradient).max(axis=1), 1e-9)
+def _aimed(
+    plans: FeasiblePlans, state: Descents, is_concave: np.ndarray | bool = False
+) -> Descents:
+    """The state with its next move, which is feasible, downhill and within the radius."""
+    steepest = -state.gradient / state.metric
+    reach = _NUDGE / _largest(plans, steepest, 1e-100)
+    nudged = plans.project(state.splits + reach * steepest) - state.splits
+    is_free = abs(nudged) > 1e-9 * _NUDGE
+    steepest = nudged / reach
+    newton = _quasi_newton(state, -steepest * state.metric, is_free)
+    newton *= np.where(is_concave, _CONCAVE_BOOST, 1)[..., None]
+    steps = np.stack([newton, steepest])
+    steps *= state.radius[:, None] / _largest(plans, steps, state.radius[:, None])
+    move, fallback = plans.project(state.splits + steps) - state.splits
+    is_downhill = np.vecdot(state.gradient, move) < 0
+    return state._replace(move=np.where(is_downhill[:, None], move, fallback))
 
 
-def _direction(objective: Objective, splits: Plans, gradient: Plans, length: Totals) -> Plans:
-    return objective.plans.project(splits - length[:, None] * gradient) - splits
+def _largest(plans: FeasiblePlans, step: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    """For each phase, the longest step at its junction, or `least`."""
+    largest = np.zeros((plans.junction.max() + 1, *step.T.shape[1:]))
+    np.maximum.at(largest, plans.junction, abs(step).T)
+    return np.maximum(largest[plans.junction].T, least)
+
+
+def _quasi_newton(state: Descents, gradient: Plans, is_free: np.ndarray) -> Plans:
+    """The two-loop recursion, among the phases that no bound holds."""
+    moves, changes = state.moves * is_free, state.changes * is_free
+    curvature = np.vecdot(moves, changes)
+    inverse = np.divide(1, curvature, out=np.zeros_like(curvature), where=curvature > 0)
+    step, weights = -gradient, []
+    for move, change, scale in zip(moves[::-1], changes[::-1], inverse[::-1], strict=True):
+        weights.append(scale * np.vecdot(move, step))
+        step = step - weights[-1][:, None] * change
+    length = np.where(inverse[-1] > 0, inverse[-1] * np.vecdot(moves[-1] ** 2, state.metric), 1)
+    step = step * length[:, None] / state.metric  # Barzilai and Borwein's
+    for move, change, scale, weight in zip(moves, changes, inverse, weights[::-1], strict=True):
+        step = step + (weight - scale * np.vecdot(change, step))[:, None] * move
+    return step

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsig._assignment.assign import Effort, solve
-from jaxsig._assignment.differentiable import total_time_gradient
+from jaxsig._assignment.differentiable import Slopes, slopes_at
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._model.problem import Problem
 
@@ -62,14 +62,16 @@ class Objective:
             self.latest = solved
         return np.where(solved.converged, solved.total_time, np.inf).astype(float)
 
-    def gradient(self) -> Plans:
+    def slopes(self) -> Slopes:
         """The exact gradients at the batch that was solved last, in vehicle-hours a split."""
         solved = self.latest
         if solved._shares is None:  # Frank-Wolfe keeps no routes
             newton = replace(self.effort, solver="newton", max_iterations=None)
             solved = solve(self.problem, solved.splits, solved[0], newton)
             self.check_time()
-        return total_time_gradient(self.problem, solved, self.effort.memory).astype(float)
+        return Slopes(
+            *(x.astype(float) for x in slopes_at(self.problem, solved, self.effort.memory))
+        )
 
     def consider(self, splits: Plan, total_time: float) -> None:
         """Keep a feasible plan if it is the best so far."""
