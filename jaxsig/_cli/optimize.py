@@ -76,7 +76,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     name = name.replace("-", "_")
     for parse in (int, float, json.loads):
         try:
-            return name, parse(text.lower())  # type: ignore[operator]
+            return name, parse(text.lower())
         except ValueError:
             continue
     return name, text

@@ -1,5 +1,6 @@
 """The options that commands share. Each key is the name of the library's own argument."""
 
+from enum import StrEnum
 from typing import Annotated, Any, TypedDict
 
 import typer
@@ -21,6 +22,11 @@ Network = Annotated[
 Out = Annotated[
     str | None, option("DIR", "The folder for the results. Without it nothing is written.")
 ]
+
+
+class Precision(StrEnum):
+    FLOAT64 = "float64"
+    FLOAT32 = "float32"
 
 
 class ProblemOptions(TypedDict, total=False):
@@ -56,7 +62,9 @@ class ProblemOptions(TypedDict, total=False):
     skip_unroutable: Annotated[
         bool | None, option(None, "Leave out and list trips with no route.", "--skip-unroutable")
     ]
-    dtype: Annotated[str | None, option("NAME", "float64 (default), or float32 for looser gaps.")]
+    dtype: Annotated[
+        Precision | None, option("NAME", "float64 (default), or float32 for looser gaps.")
+    ]
 
 
 class EquilibriumOptions(TypedDict, total=False):

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxsig._report.record import FORMAT_VERSION, TABLES, StoredResults
 SUMMARY = "summary.json"
 
 _REQUIRED = ("command", "total_time", "relative_gap", "converged")
+_TEXT = ("next_nodes",)
 _LABELS = ("link_id", "from_node", "to_node", "junction", "phase", "origin", "destination")
 
 
@@ -77,14 +79,18 @@ def _read_table(path: Path, expected: str) -> pd.DataFrame:
     content = _read(path)
     if checksum(content) != expected:
         raise InputError(f"{path}: damaged, or changed since {SUMMARY} was written")
-    table = pd.read_csv(
-        io.BytesIO(content),
-        dtype=dict.fromkeys((*_LABELS, "next_nodes"), str),
-        keep_default_na=False,
-        na_values=[""],
-        float_precision="round_trip",
-    )
-    for name in table.columns.intersection([*_LABELS, "next_nodes"]):
-        cells = map(unprotect, table[name].fillna(""))
-        table[name] = pd.Series(map(as_label, cells) if name in _LABELS else cells, dtype=object)
-    return table
+    table = pd.read_csv(io.BytesIO(content), dtype=object, na_filter=False)
+    return pd.DataFrame({name: _column(name, table[name].tolist()) for name in table})
+
+
+def _column(name: str, cells: list[str]) -> pd.Series:
+    """Labels, flags, numbers or text. Python reads the numbers, as pandas may lose a last digit."""
+    if name in _LABELS:
+        return pd.Series([as_label(unprotect(cell)) for cell in cells], dtype=object)
+    if name not in _TEXT:
+        if set(cells) <= {"True", "False"}:
+            return pd.Series([cell == "True" for cell in cells])
+        for number in (int, float):
+            with suppress(ValueError):
+                return pd.Series([number(cell or "nan") for cell in cells])
+    return pd.Series(map(unprotect, cells), dtype=object)

@@ -1,0 +1,98 @@
+import json
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxsig
+from jaxsig._cli.optimize import parse_setting
+from jaxsig._search.gradient import Gradient
+from jaxsig._search.methods import METHODS
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_a_plan_assigned_afresh_gives_the_reported_total(cli):
+    run = cli("optimize grid --start unequal --method gradient --option patience=7 --out [red]p")
+    cli("assign grid --signals [red]p/signals.csv --gap 1e-11 --out check")
+    found = summary("[red]p")
+    assert found["total_time"] < 0.99 * found["initial_total_time"]
+    assert summary("check")["total_time"] == pytest.approx(found["total_time"], rel=1e-8)
+    assert found["method_options"]["patience"] == 7
+    assert found["options"].items() >= {"start": "unequal", "gap": 1e-8, "demand_scale": 1}.items()
+    assert f"{found['initial_total_time']:,.3f}" in run.stdout
+    assert f"{found['total_time']:,.3f}" in run.stdout
+    assert "Wrote to [red]p:" in run.stdout
+    assert not run.stderr
+    assert list(pd.read_csv("[red]p/history.csv")) == list(jaxsig.Progress._fields)
+
+
+def test_without_out_nothing_is_written(cli, tmp_path):
+    assert "To keep the plan, add --out" in cli("optimize grid --max-iterations 1").stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_automatic_table_is_written_and_then_protected(cli):
+    cli("assign downtown --signals auto --out auto")
+    total = summary("auto")["total_time"]
+    table = Path("auto/signals.csv").read_bytes()
+    refusal = cli("optimize downtown --signals auto/signals.csv --out auto", status=2)
+    assert "is an input of this run" in refusal.stderr
+    cli("assign downtown --signals auto/signals.csv --out auto")
+    assert Path("auto/signals.csv").read_bytes() == table
+    assert summary("auto")["total_time"] == pytest.approx(total)
+
+
+def test_a_missed_gap_is_written_and_marked(cli):
+    cli("optimize grid --start unequal --max-iterations 0 --out start")
+    line = "assign grid --signals start/signals.csv --demand-scale 2 --max-iterations 0 --out out"
+    assert "Not converged" in cli(line, status=3).stderr
+    assert summary("out")["converged"] is False
+    assert summary("out")["relative_gap"] > 1e-8
+
+
+def test_links_past_websters_limit_are_a_warning(cli):
+    run = cli("assign grid --cost webster --demand-scale 3 --out out")
+    past = pd.read_csv("out/links.csv")["past_limit"].sum()
+    assert f"{past} of 24 links are past the limit" in run.stderr
+
+
+def test_ctrl_c_writes_the_best_plan_so_far(cli, monkeypatch):
+    step, taken = Gradient.step, []
+
+    def interrupted(*arguments):
+        taken.append(None)
+        if len(taken) > 3:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    monkeypatch.setattr(Gradient, "step", interrupted)
+    cli("optimize grid --method gradient --start unequal --out out", status=130)
+    found = summary("out")
+    assert found["interrupted"]
+    assert found["total_time"] < found["initial_total_time"]
+    assert Path("out/signals.csv").exists()
+
+
+def test_help_names_every_method(cli):
+    assert set(METHODS) <= set(re.findall(r"\w+", cli("optimize --help").stdout))
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("3", 3), ("1e-3", 1e-3), (".5", 0.5), ("True", True), ("P0", "P0")]
+)
+def test_method_options_take_their_natural_type(text, value):
+    name, parsed = parse_setting(f"step-size={text}")
+    assert (name, parsed, type(parsed)) == ("step_size", value, type(value))
+
+
+def test_sioux_falls(cli, data):
+    network = data / "tntp/SiouxFalls"
+    cli("optimize --method gradient --out plan --signals", data / "signals/SiouxFalls.csv", network)
+    cli("assign --signals plan/signals.csv --gap 1e-11 --out check", network)
+    assert summary("plan")["initial_total_time"] == pytest.approx(124_670.422, rel=1e-7)
+    assert summary("plan")["total_time"] < 108_300
+    assert summary("check")["total_time"] == pytest.approx(summary("plan")["total_time"], rel=1e-8)

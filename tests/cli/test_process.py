@@ -1,0 +1,51 @@
+"""The program as a process of its own."""
+
+import re
+
+import pytest
+
+import jaxsig
+
+COMPILE = """
+from jaxsig._cli.runtime import configure_jax
+configure_jax()
+import jax
+assert jax.jit(lambda x: x + 1)(1.0).dtype == "float64"
+"""
+
+
+@pytest.mark.parametrize("command", [[], ["assign"], ["optimize"]])
+def test_help_has_examples_and_loads_no_heavy_library(python, command):
+    run = python("-X", "importtime", "-m", "jaxsig", *command, "--help")
+    assert run.returncode == 0
+    assert "Examples:" in run.stdout
+    imported = set(re.findall(r"\| +(\w+)", run.stderr))
+    assert "typer" in imported
+    assert not imported & {"jax", "pandas", "numpy"}
+
+
+def test_version(python):
+    assert python("-m", "jaxsig", "--version").stdout == f"jaxsig {jaxsig.__version__}\n"
+
+
+def test_a_piped_run_is_plain_in_64_bits_and_fills_the_cache(python, tmp_path):
+    run = python("-m", "jaxsig", "assign", "grid", "--out", "grid")
+    assert (run.returncode, run.stderr) == (0, "")
+    assert "\x1b" not in run.stdout
+    assert jaxsig.read_results(tmp_path / "grid").summary["options"]["dtype"] == "float64"
+    assert list(tmp_path.glob("home/**/jaxsig/jax/*"))
+
+
+@pytest.mark.parametrize(
+    ("variables", "folders"),
+    [
+        ({"JAX_COMPILATION_CACHE_DIR": "mine"}, ["mine"]),
+        ({"JAX_COMPILATION_CACHE_DIR": "file/mine"}, []),
+        ({"JAX_ENABLE_COMPILATION_CACHE": "0"}, []),
+    ],
+)
+def test_the_cache_can_be_moved_unwritable_or_off(python, tmp_path, variables, folders):
+    (tmp_path / "file").touch()
+    run = python("-c", COMPILE, **variables)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert sorted({path.parent.name for path in tmp_path.glob("*/*")}) == folders
