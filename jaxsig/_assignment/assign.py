@@ -42,7 +42,8 @@ def assign(
         gap: The relative gap to reach: by default 1e-8, or 1e-5 in float32.
         start: An earlier equilibrium of the same network, or one for each plan, to start from.
         solver: "newton", or Frank-Wolfe: "fw", "cfw" (conjugate) or "bfw" (bi-conjugate).
-        max_iterations: By default 200 rounds of Newton, or 10,000 Frank-Wolfe iterations.
+        max_iterations: Rounds of Newton, from 1 and by default 200, or Frank-Wolfe iterations,
+            by default 10,000.
         strict: Whether a missed gap is an error. If not, `converged` says which plans met it.
         memory: Bytes to work in, besides the results. A batch runs in chunks that fit.
 

@@ -53,7 +53,8 @@ def equilibrium(
 
     Newton works on the routes of `start`. If `converged` is false they were not enough: get a new
     start from `assign`. Derivatives come from the equilibrium condition, in both modes; where a
-    route is just entering or leaving use they are those of one side.
+    route is just entering or leaving use they are those of one side. A pair without demand adds
+    nothing to the gap, so the derivative in its demand is that of its best route in `start`.
 
     Args:
         splits: [phases] or [batch, phases]; by default the problem's current plan.

@@ -52,6 +52,9 @@ def shortest_paths(
 ) -> ShortestPaths:
     """Shortest paths over the whole graph, for arc times that are not negative."""
     graph = jax.tree.map(jnp.asarray, graph)
+    # Every trip needs a path even where times are not finite, or its flow would be lost.
+    longest = jnp.finfo(time.dtype).max / (2 * graph.vertices)
+    time = jnp.where(time < longest, time, longest)
 
     def from_cluster(cluster: tuple[Array, Array]) -> tuple[Array, Array]:
         origins, sweep = cluster

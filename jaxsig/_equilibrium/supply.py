@@ -29,7 +29,9 @@ class Supply(Protocol):
 
 def times_and_slopes(times: ArcTimes, flow: ArcValues) -> tuple[ArcValues, ArcValues]:
     """Each arc's time, and its derivative in the arc's flow."""
-    return jax.jvp(times, (flow,), (jnp.ones_like(flow),))
+    time, slope = jax.jvp(times, (flow,), (jnp.ones_like(flow),))
+    # A concave cost is infinitely steep at zero flow; the line search then finds the step.
+    return time, jnp.where(jnp.isfinite(slope), slope, 0)
 
 
 def relative_gap(

@@ -28,10 +28,10 @@ class Wiring:
         self.links = len(layout.network.from_node)
         self.arcs = len(layout.arcs.tail)
         self.signalised = len(served)  # these groups come first
-        self.group_link: Int[np.ndarray, " groups"] = np.array([group.link for group in groups])
-        self.service_row = np.array([row for rows in served for row in rows], int)
-        self.service_group = np.repeat(np.arange(len(served)), [len(rows) for rows in served])
-        self.service_phase = phases.of_row[self.service_row]
+        self.group_link: Int[np.ndarray, " groups"] = _indices([group.link for group in groups])
+        self.service_row = _indices([row for rows in served for row in rows])
+        self.service_group = _indices([group for group, rows in enumerate(served) for _ in rows])
+        self.service_phase = _indices(phases.of_row[self.service_row])
         self.group_cycle = phases.cycle[phases.of_row[[rows[0] for rows in served]]]
         self.overlaps: Bool[np.ndarray, " signalised"] = np.array(
             [_run_together(phases, phases.of_row[rows]) for rows in served], bool
@@ -80,6 +80,11 @@ def digest(*arrays: object) -> bytes:
     for array in map(np.asarray, arrays):
         fingerprint.update(repr(array.shape).encode() + array.tobytes())
     return fingerprint.digest()
+
+
+def _indices(values: object) -> Int[np.ndarray, " count"]:
+    """In 32 bits, so that JAX converts them alike with and without its 64-bit mode."""
+    return np.array(values, np.int32)
 
 
 def _run_together(phases: Phases, served_by: Int[np.ndarray, " services"]) -> bool:

@@ -188,7 +188,10 @@ def cost_name(cost: Cost) -> str:
 
 def checked_dtype(dtype: DTypeLike | None) -> np.dtype:
     """The precision to work in, refusing to fall back from float64 in silence."""
-    dtype = np.dtype(np.float64 if dtype is None else dtype)
+    try:
+        dtype = np.dtype(np.float64 if dtype is None else dtype)
+    except TypeError:
+        raise InputError(f"dtype must be float64 or float32, not {dtype!r}") from None
     if dtype not in (np.float32, np.float64):
         raise InputError(f"dtype must be float64 or float32, not {dtype}")
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
