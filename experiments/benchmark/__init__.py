@@ -1,0 +1,1 @@
+"""jaxsig beside its peers, in one run: `python -m experiments.benchmark --help`."""

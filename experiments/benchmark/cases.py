@@ -1,0 +1,59 @@
+"""The networks and plans to measure on. A case is small enough to send to another process."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+import jaxsig
+from experiments.networks import street_grid
+
+NOISE = 0.02  # the standard deviation added to each split
+
+
+class UnavailableError(Exception):
+    """Data or a peer is missing. The message says how to get it."""
+
+
+@dataclass(frozen=True)
+class Public:
+    """A TNTP network under JAXSIG_DATA, with BPR times."""
+
+    name: str
+    has_signals: bool = True
+
+    def load(self) -> jaxsig.Problem:
+        if not os.environ.get("JAXSIG_DATA"):
+            raise UnavailableError("set JAXSIG_DATA to a folder with the public networks")
+        data = Path(os.environ["JAXSIG_DATA"])
+        network = data / "tntp" / self.name
+        signals = data / "signals" / f"{self.name}.csv" if self.has_signals else None
+        for path in (network, signals):
+            if path and not path.exists():
+                raise UnavailableError(f"JAXSIG_DATA has no {path.relative_to(data)}")
+        return jaxsig.load(network, signals=signals)
+
+
+@dataclass(frozen=True)
+class Generated:
+    """A `street_grid`, with BPR times."""
+
+    signals: int
+
+    @property
+    def name(self) -> str:
+        return f"grid of {self.signals:,} signals"
+
+    def load(self) -> jaxsig.Problem:
+        return street_grid(self.signals)
+
+
+Case = Public | Generated
+
+
+def new_plans(problem: jaxsig.Problem, count: int) -> Float[np.ndarray, "count phases"]:
+    """Feasible plans scattered around the current one, the same on every run."""
+    noise = np.random.default_rng(0).normal(0, NOISE, (count, len(problem.phases)))
+    return problem.plans.project(np.asarray(problem.splits) + noise)

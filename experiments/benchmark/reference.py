@@ -1,0 +1,69 @@
+"""A problem as the peers see it, and the check of every answer. No jaxsig solver runs here."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+import jaxsig
+from experiments.benchmark.measuring import Measurement
+from experiments.benchmark.peers import Roads
+from tests import independent
+
+Plans = Float[np.ndarray, "plans phases"]
+LinkValues = Float[np.ndarray, "plans links"]
+
+_ROUNDING = 1e-13  # between two ways to sum the same gap
+_IMBALANCE = 1e-9
+
+
+def roads(problem: jaxsig.Problem) -> Roads:
+    """The links and trips of a BPR problem."""
+    network = problem.network
+    number = {node: position for position, node in enumerate(network.nodes)}
+    origin, destination = np.array([(number[o], number[d]) for o, d in problem.pairs]).T
+    is_constant = network.beta == 0  # pytraf rejects power 0
+    links = {
+        "from_node": np.array([number[node] for node in network.from_node]),
+        "to_node": np.array([number[node] for node in network.to_node]),
+        "free_flow_time": network.free_flow_time * (1 + network.alpha * is_constant),
+        "b": np.where(is_constant, 0.0, network.alpha),
+        "power": np.where(is_constant, 1.0, network.beta),
+    }
+    trips = {"origin": origin, "destination": destination, "flow": np.array(problem.demand)}
+    return Roads(links, trips, np.array([node in network.no_through for node in number]))
+
+
+class Capacities:
+    """Under BPR a plan is no more than a capacity for each link, which any peer can take."""
+
+    def __init__(self, problem: jaxsig.Problem) -> None:
+        row, self._link, self._phase = independent.services(problem)
+        self._saturation_flow = np.asarray(problem.saturation_flow)[row]
+        self._unsignalised = np.array(problem.capacity)
+        self._unsignalised[self._link] = 0
+
+    def __call__(self, plans: Plans) -> LinkValues:
+        capacity = np.tile(self._unsignalised, (len(plans), 1))
+        np.add.at(capacity.T, self._link, (plans[:, self._phase] * self._saturation_flow).T)
+        return capacity
+
+
+def checked(
+    problem: jaxsig.Problem, plans: Plans, measurement: Measurement, flows: LinkValues
+) -> Measurement:
+    """Add the worst gap of the flows, and how far they are from carrying the demand."""
+    pairs = zip(plans, flows, strict=True)
+    gap = np.abs([independent.relative_gap(problem, plan, flow) for plan, flow in pairs]).max()
+    lost = np.max([independent.imbalance(problem, flow) for flow in flows])
+    return replace(measurement, gap=float(gap), imbalance=float(lost / np.sum(problem.demand)))
+
+
+def faults(measurement: Measurement, gap: float) -> list[str]:
+    """How a checked answer falls short of the gap that was asked for."""
+    found = []
+    if measurement.gap is not None and not measurement.gap <= gap + _ROUNDING:
+        found.append(f"{measurement.solver} has a gap of {measurement.gap:.2e}, not {gap:g}")
+    if measurement.imbalance is not None and not measurement.imbalance <= _IMBALANCE:
+        found.append(f"{measurement.solver} loses {measurement.imbalance:.1e} of the demand")
+    return found

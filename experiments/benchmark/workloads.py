@@ -1,0 +1,115 @@
+"""What jaxsig is timed on, through its public interface. Each call gets a process of its own."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsig
+from experiments.benchmark.cases import Case
+from experiments.benchmark.measuring import Measurement, peak_bytes, repeat
+
+_WIND_DOWN = 0.03  # of a search's budget, kept for its last step and its final equilibrium
+_compiling: list[tuple[float, float]] = []
+
+
+def start_process(use_cache: bool) -> None:
+    """Work in float64, and note when JAX traces, lowers or compiles."""
+
+    def note(event: str, began: float, ended: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            _compiling.append((began, ended))
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", use_cache)
+    jax.monitoring.register_event_time_span_listener(note)
+
+
+def devices() -> list[str]:
+    """What jaxsig runs on."""
+    return [device.device_kind for device in jax.devices()]
+
+
+def build(case: Case, *, enough: float) -> tuple[Measurement, None]:
+    """Make the problem."""
+    return _timed("jaxsig", case.load, enough)[0], None
+
+
+def assign(
+    case: Case, plans: np.ndarray | None, *, enough: float, **options: Any
+) -> tuple[Measurement, jaxsig.Equilibrium]:
+    """Solve the plans. Every repeat begins from the same `start`, so no route is carried over."""
+    problem = case.load()
+    solve = partial(jaxsig.assign, problem, plans, strict=False, **options)
+    measurement, solved = _timed("jaxsig", solve, enough)
+    return measurement, jax.device_get(solved)
+
+
+def first_of(case: Case, plans: np.ndarray, gap: float) -> jaxsig.Equilibrium:
+    """The equilibrium of the first plan, holding the routes that all the plans need. Untimed."""
+    return jax.device_get(jaxsig.assign(case.load(), plans, gap=gap)[0])
+
+
+def value(
+    case: Case, plans: np.ndarray, start: jaxsig.Equilibrium, *, enough: float
+) -> tuple[Measurement, tuple[np.ndarray, np.ndarray]]:
+    """The total time and flows of a plan or a batch, under jit."""
+    call = partial(jax.jit(_total_time), *jax.device_put((plans, case.load(), start)))
+    measurement, answer = _timed("jaxsig, values", call, enough)
+    return measurement, jax.device_get(answer)
+
+
+def gradient(
+    case: Case, plan: np.ndarray, start: jaxsig.Equilibrium, *, enough: float
+) -> tuple[Measurement, tuple[np.ndarray, np.ndarray]]:
+    """The gradient of total time and the flows of a plan, from `value_and_grad` under jit."""
+    both = jax.jit(jax.value_and_grad(_total_time, has_aux=True))
+    call = partial(both, *jax.device_put((plan, case.load(), start)))
+    measurement, ((_, flow), slopes) = _timed("jaxsig", call, enough)
+    return measurement, jax.device_get((slopes, flow))
+
+
+def search(
+    case: Case, budget: float, gap: float, launched: float
+) -> tuple[Measurement, np.ndarray, np.ndarray]:
+    """The default search's plan and flows, `budget` seconds after this process was `launched`."""
+    problem = case.load()
+    left = budget * (1 - _WIND_DOWN) - (time.time() - launched)
+    result = jaxsig.optimize(problem, time_limit=max(left, 1e-3), gap=gap, strict=False)
+    plan, flow = jax.device_get((result.splits, result.equilibrium.flow))
+    seconds = time.time() - launched
+    return _measurement(f"jaxsig, {result.method}", seconds, (seconds,)), plan, flow
+
+
+def _total_time(
+    splits: jax.Array, problem: jaxsig.Problem, start: jaxsig.Equilibrium
+) -> tuple[jax.Array, jax.Array]:
+    solved = jaxsig.equilibrium(problem, splits, start=start)
+    return solved.total_time, solved.flow
+
+
+def _timed(solver: str, call: Callable[[], Any], enough: float) -> tuple[Measurement, Any]:
+    answer = None
+
+    def run() -> float:
+        nonlocal answer
+        answer = None  # or two answers would count towards the peak
+        began = time.perf_counter()
+        answer = jax.block_until_ready(call())
+        return time.perf_counter() - began
+
+    run()  # compiles
+    return _measurement(solver, *repeat(run, enough)), answer
+
+
+def _measurement(solver: str, seconds: float, runs: tuple[float, ...]) -> Measurement:
+    compile_seconds, reached = 0.0, 0.0
+    for began, ended in sorted(_compiling):  # traces nest, so take the union
+        compile_seconds += max(0.0, ended - max(began, reached))
+        reached = max(reached, ended)
+    _compiling.clear()
+    on_devices = sum((d.memory_stats() or {}).get("peak_bytes_in_use", 0) for d in jax.devices())
+    return Measurement(solver, seconds, runs, peak_bytes(), compile_seconds, on_devices or None)
