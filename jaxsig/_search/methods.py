@@ -2,9 +2,15 @@
 
 from typing import Any
 
+from jaxsig._search.anneal import Anneal
 from jaxsig._search.gradient import Gradient
+from jaxsig._search.iterative import Iterative
+from jaxsig._search.local import Local
 from jaxsig._search.method import Method
 
 METHODS: dict[str, type[Method[Any]]] = {
     "gradient": Gradient,
+    "local": Local,
+    "iterative": Iterative,
+    "anneal": Anneal,
 }
