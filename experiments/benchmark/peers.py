@@ -18,7 +18,8 @@ import numpy as np
 from experiments.benchmark.measuring import Measurement, cores, new_processes, peak_bytes, repeat
 
 _MAX_ITERATIONS = 100_000  # so that only the gap stops a peer
-_PILOT_GAP = 1e-4
+_WARM_UP_GAP = 1e-1
+_PILOT_GAP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,8 @@ class Aequilibrae:
         assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
         assignment.set_capacity_field("capacity")
         assignment.set_time_field("free_flow_time")
+        assignment.set_cores(threads)  # first, or the algorithm keeps threads for every core
         assignment.set_algorithm("bfw")
-        assignment.set_cores(threads)
         assignment.max_iter, assignment.rgap_target = _MAX_ITERATIONS, gap
         assignment.execute(log_specification=False)
         loads = cars.results.get_load_results().trips_tot
@@ -123,7 +124,7 @@ class Team:
     def warm_up(self, capacities: np.ndarray) -> None:
         """Return once every worker has started and solved something."""
         while len(self._peaks) < self._processes:
-            self.solve(capacities, _PILOT_GAP)
+            self.solve(capacities, _WARM_UP_GAP)
 
     def solve(self, capacities: np.ndarray, gap: float) -> tuple[np.ndarray, float]:
         """[plans, links] flows, and the seconds from the first plan's start to the last's end."""

@@ -16,7 +16,7 @@ _WIND_DOWN = 0.03  # of a search's budget, kept for its last step and its final 
 _compiling: list[tuple[float, float]] = []
 
 
-def start_process(use_cache: bool) -> None:
+def start_process(quick: bool) -> None:
     """Work in float64, and note when JAX traces, lowers or compiles."""
 
     def note(event: str, began: float, ended: float, **_: Any) -> None:
@@ -24,7 +24,8 @@ def start_process(use_cache: bool) -> None:
             _compiling.append((began, ended))
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", use_cache)
+    jax.config.update("jax_enable_compilation_cache", quick)
+    jax.config.update("jax_disable_most_optimizations", quick)
     jax.monitoring.register_event_time_span_listener(note)
 
 
