@@ -19,7 +19,7 @@ def two_minima():
     network = Network(
         from_node=list("OOABX"),
         to_node=list("ABXXD"),
-        free_flow_time=[0.5, 0.55, 0.5, 0.5, 0.5],
+        free_flow_time=[0.5, 0.75, 0.5, 0.5, 0.5],
         capacity=[9000, 9000, 1800, 1800, 9000],
     )
     demand = Demand(origin=list("OAB"), destination=list("DDD"), flow=[800, 150, 150])
