@@ -21,6 +21,9 @@ from ._model.signals import Signals as Signals
 from ._report.record import StoredResults as StoredResults
 from ._runs.reading import read_results as read_results
 from ._runs.writing import write_results as write_results
+from ._search.comparison import GradientComparison as GradientComparison
+from ._search.comparison import compare_gradients as compare_gradients
+from ._search.comparison import gradient as gradient
 from ._search.loop import Progress as Progress
 from ._search.optimize import optimize as optimize
 from ._search.result import Result as Result
