@@ -31,6 +31,7 @@ _PRESETS: dict[str, Mapping[str, Any]] = {
 _BATCH = 16
 _SAMPLES = 256  # random plans that show the shape of the feasible set; few are evaluated
 _INSET = 0.01  # of the way to the middle: from a corner, no single direction need be feasible
+_REACH = 0.25  # of the way to them; wilder plans need many routes that no good plan uses
 _STEPS_PER_SPLIT, _FEWEST_STEPS = 10, 100
 _FEWEST_BATCHES = 3  # whose median duration is not that of compiling
 _COLD_WALKS = 3  # for which a time limit leaves room
@@ -105,7 +106,7 @@ class Anneal(Method[Chains]):
         plans = objective.plans
         free, samples = plans.basis.shape[1], plans.sample(random, _SAMPLES)
         start = np.clip(splits + _INSET * (samples.mean(axis=0) - splits), plans.lower, plans.upper)
-        totals = objective(np.vstack([start, (start + samples[: _BATCH - 1]) / 2]))
+        totals = objective(np.vstack([start, start + _REACH * (samples[: _BATCH - 1] - start)]))
         temperature = self.temperature or _scaled_temperature(totals, free)
         return Chains(
             splits=np.tile(start, (self.chains, 1)),
@@ -166,7 +167,7 @@ class Anneal(Method[Chains]):
 
     def _cooling(self, gain: float, temperature: float) -> float:
         """Slow if the best total time fell by a temperature or more, and fast if it stood still."""
-        progress = 1 if gain >= temperature else gain / temperature
+        progress = gain / temperature if gain < temperature else 1
         return self.fast_cooling + (self.slow_cooling - self.fast_cooling) * progress
 
     def _next_factor(
@@ -196,7 +197,7 @@ class Anneal(Method[Chains]):
 def _scaled_temperature(totals: Totals, free: int) -> float:
     """The one whose heat, half a temperature for each free split, is the typical change of total.
 
-    The changes are from the first plan to the others, which lie halfway to random plans.
+    The changes are from the first plan to the others, which lie towards random plans.
     """
     solved = totals[np.isfinite(totals)]
     return 2 * float(np.median(abs(solved[1:] - solved[0]))) / free if len(solved) > 1 else 0.0

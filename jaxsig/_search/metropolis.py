@@ -100,7 +100,7 @@ class Walk:
         totals = objective.probe(trials, paired=len(self.splits) > 1)
         bearable = self.total_time[chains] + self._allowance[chains, steps]
         is_accepted = np.isfinite(totals) & (totals <= bearable) & (kept > 0)
-        for chain in walking:
+        for chain in walking.tolist():
             own = np.flatnonzero(chains == chain)
             last = own[is_accepted[own].argmax() if is_accepted[own].any() else -1]
             self._stay(chain, until=steps[last])
