@@ -1,7 +1,7 @@
 """Runs a batch of any size as chunks of a few fixed widths, on every core and device."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -52,7 +52,11 @@ class Chunks:
 
     def map(self, work: Callable[[Plans], T], plans: Plans) -> list[T]:
         """Call `work` on each chunk of the plans. The last chunk may be short."""
-        chunks = [plans[at : at + self.width] for at in range(0, len(plans), self.width)]
+        starts = range(0, len(plans), self.width)
+        return self.each(work, [plans[at : at + self.width] for at in starts])
+
+    def each(self, work: Callable[[Any], T], chunks: Sequence[Any]) -> list[T]:
+        """Call `work` on each item, side by side. It must not itself wait for the workers."""
         if len(chunks) == 1:
             return [work(chunks[0])]
         is_x64 = jax.config.read("jax_enable_x64")

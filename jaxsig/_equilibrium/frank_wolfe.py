@@ -96,7 +96,7 @@ def survey(graph: Graph, times: ArcTimes, demand: PairValues, flow: ArcValues) -
     time, slope = times_and_slopes(times, flow)
     paths = shortest_paths(graph, lax.stop_gradient(time))
     loading = all_or_nothing(graph, paths, lax.stop_gradient(demand))
-    return Survey(time, slope, loading, relative_gap(flow, time, demand, paths.time))
+    return Survey(time, slope, loading, relative_gap(flow, time, demand, paths.pair_times(graph)))
 
 
 def step(times: ArcTimes, iterate: Iterate, seen: Survey, memory: int) -> Iterate:

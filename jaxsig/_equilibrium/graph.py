@@ -1,7 +1,7 @@
 """A directed graph and its trips' ends, arranged for the shortest-path kernel."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
 
-_CLUSTER = 32  # origins whose labels are relaxed together; more would leave the CPU's cache
+_CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
 _BLOCK = 8  # arcs relaxed in one step of a sweep
 
 
@@ -28,6 +28,13 @@ class Graph:
     pair_destination: Int[np.ndarray, " pairs"]  # positions in `destinations`
     vertices: int = field(metadata={"static": True})
 
+    def parts(self, count: int) -> list["Graph"]:
+        """Copies of one shape that divide the clusters among them. The last may repeat some."""
+        clusters = len(self.origins)
+        size = -(-clusters // count)
+        rows = [np.arange(at, at + size) % clusters for at in range(0, clusters, size)]
+        return [replace(self, origins=self.origins[own], sweeps=self.sweeps[own]) for own in rows]
+
 
 def build_graph(
     tail: Int[np.ndarray, " arcs"],
@@ -43,7 +50,7 @@ def build_graph(
     roads = scipy.sparse.csr_array((weight, ends), (vertices, vertices))
     origins = np.unique(origin)
     members = -(-len(origins) // -(-len(origins) // _CLUSTER))
-    members += -members % 4
+    members += -members % 8
     clusters = list(_clusters((roads + roads.T).tocsr(), origins, members))
     slot = np.zeros(vertices, int)
     for position, cluster in enumerate(clusters):

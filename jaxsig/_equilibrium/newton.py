@@ -44,8 +44,6 @@ class Task(NamedTuple):
 class Solution(NamedTuple):
     shares: OptionValues
     flow: ArcValues
-    time: ArcValues
-    route_gap: PlanValues  # the relative gap if there were no other routes
     damping: PlanValues
     steps: PlanCounts
 
@@ -64,7 +62,7 @@ def solve(choices: Choices, task: Task) -> Solution:
     background, demand = choices.background(task.trips), choices.demand(task.trips)
 
     def advance(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        shares, _, _, _, damping, steps = state[0]
+        shares, _, damping, steps = state[0]
         point = _evaluate(choices, times, background, shares * demand)
         excess = (point.option_flow * point.excess).sum(axis=0)
         gap = share_of(excess, (point.flow * point.time).sum(axis=0))
@@ -81,12 +79,12 @@ def solve(choices: Choices, task: Task) -> Solution:
             return jnp.where(demand > 0, shares, is_best), damping
 
         shares, damping = lax.cond(is_open.any(), move, finish)
-        solution = Solution(shares, point.flow, point.time, gap, damping, steps + is_open)
+        solution = Solution(shares, point.flow, damping, steps + is_open)
         return solution, is_open.any()
 
     flow, damping = widen(background, task), widen(task.damping, task)
     steps = jnp.zeros_like(damping, jnp.int32)
-    start = Solution(widen(task.shares, task), flow, flow, damping, damping, steps)
+    start = Solution(widen(task.shares, task), flow, damping, steps)
     return lax.while_loop(lambda state: state[1], advance, (start, jnp.array(True)))[0]
 
 

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,6 +22,7 @@ _FORCING = 0.05  # a round reduces the gap on its own routes to this share of th
 _MARGIN = 0.5  # of the target, left for routes that are too slight a gain to add
 _SLIGHT = 0.02  # of the mean gain; such routes wait for a later round
 _STALLED_ROUNDS = 12
+_CLUSTERS_TO_DIVIDE = 4
 _LONGEST_WAVE = 4  # chunks for each worker between changes of the route set
 
 
@@ -38,21 +39,43 @@ class Goal:
     deadline: float = np.inf  # on `time.perf_counter`
 
 
-class Certificate(NamedTuple):
+class _Survey(NamedTuple):
+    """The whole network at some flows, whatever routes they came from."""
+
     time: ArcValues
+    shortest: PairValues
     gap: PlanValues
-    paths: ShortestPaths
+    trees: list[Any]  # for each part of the graph; left on its device until a route is needed
+
+    def trace(self, graph: Graph, pair: np.ndarray, plan: np.ndarray) -> Routes:
+        trees = np.concatenate(self.trees) if len(self.trees) > 1 else np.asarray(self.trees[0])
+        return trace(graph, trees, pair, plan)
 
 
-def certify(graph: Graph, supply: Supply, demand: PairValues, flow: ArcValues) -> Certificate:
-    """The true gap of some flows: on the whole network, whatever routes they came from."""
+@compiled
+def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, ShortestPaths]:
     arc_time = supply.arc_times()(flow)
-    paths = shortest_paths(graph, arc_time)
-    return Certificate(arc_time, relative_gap(flow, arc_time, demand, paths.time), paths)
+    return arc_time, shortest_paths(graph, arc_time)
 
 
-_certify = compiled(certify)
 _newton = compiled(newton.solve)
+
+
+def _survey(goal: Goal, supply: Supply, flow: ArcValues) -> _Survey:
+    graph = goal.graph
+    # A lone plan leaves workers free, so they divide its origins.
+    is_divided = batch_size(goal.supply) == 1 and len(graph.origins) >= _CLUSTERS_TO_DIVIDE
+    parts = graph.parts(len(goal.chunks.devices)) if is_divided else [graph]
+
+    def search(part: Graph) -> tuple[Any, Any, Any]:
+        arc_time, (arrivals, trees) = _paths(part, supply, flow)
+        return np.asarray(arc_time), np.asarray(arrivals), trees
+
+    times, arrivals, trees = zip(*goal.chunks.each(search, parts), strict=True)
+    shortest = ShortestPaths(np.concatenate(arrivals), None).pair_times(graph)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = relative_gap(flow, times[0], goal.demand[:, None], shortest)
+    return _Survey(times[0], shortest, gap, list(trees))
 
 
 class _Outcome(NamedTuple):
@@ -68,9 +91,8 @@ def first_routes(goal: Goal, flow: Float[np.ndarray, "arcs 1"]) -> RouteSet:
     """Each pair's shortest route at these flows, under the first plan."""
     supply = goal.chunks.take(goal.supply, np.array([0]))
     flow = np.repeat(flow, goal.chunks.width, axis=1)
-    paths = _certify(goal.graph, supply, goal.demand[:, None], flow).paths
     pairs = np.arange(len(goal.demand))
-    return RouteSet.of(trace(goal.graph, np.asarray(paths.trees), pairs, 0 * pairs))
+    return RouteSet.of(_survey(goal, supply, flow).trace(goal.graph, pairs, 0 * pairs))
 
 
 class Rounds:
@@ -114,29 +136,35 @@ class Rounds:
             goal.supply, self._trips, self.shares, self._damping, self._route_target, steps
         )
         task = chunks.take(task, plans)
-        solution = fetch(_newton(self.routes.choices, task), chunks.width)
-        certificate = _certify(goal.graph, task.supply, goal.demand[:, None], solution.flow)
-        gap = fetch(certificate.gap, len(plans))
+        if self.routes.has_choice:
+            solution = fetch(_newton(self.routes.choices, task), chunks.width)
+        else:  # as in every cold start, whose next routes may need a larger kernel anyway
+            flow = np.repeat(self._trips.first_route_flow, chunks.width, axis=1)
+            damping = np.broadcast_to(task.damping, chunks.width)
+            shares = np.zeros((len(self.shares), chunks.width), flow.dtype)
+            solution = newton.Solution(shares, flow, damping, 0 * damping)
+        survey = _survey(goal, task.supply, solution.flow)
+        gap = survey.gap[: len(plans)]
         is_met, is_empty = gap <= goal.gap, goal.demand == 0
 
         # Pairs without demand add nothing to the gap, but derivatives need their best routes.
         lacking = np.flatnonzero(np.isfinite(gap) & (~is_met | is_empty.any()))
         pair = plan = lacking[:0]
         if lacking.size:
-            pair, column = np.nonzero(self._lacks_route(certificate, lacking, is_met[lacking]))
+            pair, column = np.nonzero(self._lacks_route(survey, lacking, is_met[lacking]))
             plan = lacking[column]
             is_met[plan] = False
         new_routes = np.bincount(plan, minlength=len(plans)) / len(goal.demand)
         outcome = _Outcome(fetch(solution, len(plans)), gap, is_met, new_routes)
         if not pair.size:
             return outcome, None
-        return outcome, trace(goal.graph, np.asarray(certificate.paths.trees), pair, plan)
+        return outcome, survey.trace(goal.graph, pair, plan)
 
     def _lacks_route(
-        self, certificate: Certificate, plans: Plans, is_met: Bool[np.ndarray, " plans"]
+        self, survey: _Survey, plans: Plans, is_met: Bool[np.ndarray, " plans"]
     ) -> Bool[np.ndarray, "pairs plans"]:
-        shortest = np.asarray(certificate.paths.time)[:, plans]
-        saving = self.routes.best_times(np.asarray(certificate.time)[:, plans]) - shortest
+        shortest = survey.shortest[:, plans]
+        saving = self.routes.best_times(survey.time[:, plans]) - shortest
         rounding = 4 * np.finfo(shortest.dtype).eps
         is_better = saving > max(_MARGIN * self.goal.gap / 2, rounding) * shortest
         demand = self.goal.demand[:, None]

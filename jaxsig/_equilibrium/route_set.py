@@ -145,6 +145,11 @@ class RouteSet:
         shares[-1] = 1  # the share of a pair's only route
         return grown, (transfer @ shares).astype(shares.dtype)
 
+    @property
+    def has_choice(self) -> bool:
+        """Whether any pair has more than one route."""
+        return len(self.option) > len(self._counts)
+
     @cached_property
     def _counts(self) -> Int[np.ndarray, " pairs"]:
         return np.bincount(self.routes.pair)

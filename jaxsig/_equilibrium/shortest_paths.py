@@ -19,10 +19,14 @@ _START = 1e-30  # an origin's label: above zero, so that `_extend` can always ra
 
 
 class ShortestPaths(NamedTuple):
-    """Shortest times, and trees that give the arc into each vertex: -1 at the origin."""
+    """Times to each destination, and trees that give the arc into each vertex: -1 at the origin."""
 
-    time: PairValues
-    trees: Int[Array, "clusters vertices batch members"]
+    arrivals: Float[AnyArray, "clusters destinations batch members"]
+    trees: Int[AnyArray, "clusters vertices batch members"]
+
+    def pair_times(self, graph: Graph) -> PairValues:
+        """The shortest time of each pair."""
+        return self.arrivals[graph.pair_cluster, graph.pair_destination, :, graph.pair_member]
 
 
 def relax_in_order(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
@@ -68,9 +72,7 @@ def shortest_paths(
         labels, _ = lax.while_loop(lambda state: state[1], improve, (labels, jnp.array(True)))
         return labels[graph.destinations], _tree(graph, time, labels)
 
-    arrivals, trees = lax.map(from_cluster, (graph.origins, graph.sweeps))
-    pairs = (graph.pair_cluster, graph.pair_destination, slice(None), graph.pair_member)
-    return ShortestPaths(arrivals[pairs], trees)
+    return ShortestPaths(*lax.map(from_cluster, (graph.origins, graph.sweeps)))
 
 
 def all_or_nothing(graph: Graph, paths: ShortestPaths, demand: PairValues) -> ArcValues:

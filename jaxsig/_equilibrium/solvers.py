@@ -15,9 +15,17 @@ from jaxsig._equilibrium.choices import OptionValues
 from jaxsig._equilibrium.chunks import Chunks, batch_size, compiled, take
 from jaxsig._equilibrium.derivative import equilibrium_flow
 from jaxsig._equilibrium.graph import Graph
-from jaxsig._equilibrium.route_generation import Goal, Rounds, certify, first_routes
+from jaxsig._equilibrium.route_generation import Goal, Rounds, first_routes
 from jaxsig._equilibrium.route_set import PackedRoutes, RouteSet
-from jaxsig._equilibrium.supply import ArcValues, PairValues, PlanCounts, PlanValues, Supply
+from jaxsig._equilibrium.shortest_paths import shortest_paths
+from jaxsig._equilibrium.supply import (
+    ArcValues,
+    PairValues,
+    PlanCounts,
+    PlanValues,
+    Supply,
+    relative_gap,
+)
 from jaxsig._errors import InputError
 
 MAX_ITERATIONS = {"newton": 200, "fw": 10_000, "cfw": 10_000, "bfw": 10_000}
@@ -129,7 +137,9 @@ _frank_wolfe = compiled(frank_wolfe.solve, static_argnames="memory")
 @batched
 def _true_gap(graph: Graph, plans: tuple[Supply, PairValues, ArcValues]) -> PlanValues:
     supply, demand, flow = plans
-    return certify(graph, supply, demand, widen(flow, plans)).gap
+    flow = widen(flow, plans)
+    time = supply.arc_times()(flow)
+    return relative_gap(flow, time, demand, shortest_paths(graph, time).pair_times(graph))
 
 
 @jax.custom_jvp

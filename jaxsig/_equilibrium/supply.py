@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 AnyArray = Any  # JAX's within compiled code, NumPy's on the way in and out
 
@@ -39,10 +39,10 @@ def relative_gap(
 ) -> PlanValues:
     """The share of all time that drivers could save by taking shortest paths."""
     total = (flow * time).sum(axis=0)
-    return share_of(jnp.abs(total - (demand * shortest).sum(axis=0)), total)
+    return share_of(abs(total - (demand * shortest).sum(axis=0)), total)
 
 
-def share_of(part: Array, total: Array) -> Array:
+def share_of(part: AnyArray, total: AnyArray) -> AnyArray:
     """`part / total`, and zero where the total is zero."""
-    is_empty = total == 0
-    return jnp.where(is_empty, 0, part / jnp.where(is_empty, 1, total))
+    xp, is_empty = total.__array_namespace__(), total == 0
+    return xp.where(is_empty, 0, part / xp.where(is_empty, 1, total))

@@ -122,7 +122,7 @@ def test_shortest_paths_agree_with_scipy(relax):
     @jax.jit
     def load(time):
         paths = shortest_paths(graph, time[problem._layout.wiring.group_link], relax)
-        return paths.time, all_or_nothing(graph, paths, demand[:, None])
+        return paths.pair_times(graph), all_or_nothing(graph, paths, demand[:, None])
 
     shortest, arc_flow = map(np.asarray, load(time))
     flow = arc_flow[np.argsort(problem._layout.wiring.group_link)]
