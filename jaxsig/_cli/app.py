@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsig._cli import assign, optimize
+from jaxsig._cli import assign, gradients, optimize
 from jaxsig._version import __version__
 
 _EXIT_STATUS = (
@@ -34,6 +34,7 @@ app = typer.Typer(
 )
 app.command(epilog=_epilog(assign.EXAMPLES))(assign.assign)
 app.command(epilog=_epilog(optimize.EXAMPLES))(optimize.optimize)
+app.command(epilog=_epilog(gradients.EXAMPLES))(gradients.gradients)
 
 
 def _show_version(is_asked: bool) -> None:

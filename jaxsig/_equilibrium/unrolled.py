@@ -31,6 +31,7 @@ def unrolled_flow(
         fixed = lax.stop_gradient(iterate)
         line, aim = frank_wolfe.aim_line(fixed, survey(fixed.flow), memory)
         root = best_step(fixed_times, line, float(jnp.finfo(aim.dtype).eps) ** 0.5)
+        root = jnp.where(_is_rounding(line), 0, root)
         aim, root = checkpoint_name(aim, _FOUND), checkpoint_name(root, _FOUND)
         time, direction = times(iterate.flow), aim - iterate.flow
         line = Line(iterate.flow, time, direction, (time * direction).sum(axis=0))
@@ -43,13 +44,16 @@ def unrolled_flow(
     return flow, survey(flow).gap
 
 
+def _is_rounding(line: Line) -> PlanValues:
+    """Along such a line, the derivative of a step would be one error over another."""
+    rounding = jnp.finfo(line.flow.dtype).eps ** 0.5 * line.flow.max(axis=0)
+    return abs(line.direction).max(axis=0) <= rounding
+
+
 def _with_slope(times: ArcTimes, line: Line, root: PlanValues) -> PlanValues:
     """`root`, with the derivative of one Newton correction. A step at either end has none."""
     derivative, curvature = line.derivatives(times, root)
     curvature = lax.stop_gradient(curvature)
-    # Along a line that is only rounding, the correction would be one error over another.
-    rounding = jnp.finfo(root.dtype).eps ** 0.5 * line.flow.max(axis=0)
     is_root = (root > 0) & (root < 1) & (curvature > 0)
-    is_root &= abs(line.direction).max(axis=0) > rounding
     change = jnp.where(is_root, derivative - lax.stop_gradient(derivative), 0)
     return root - change / jnp.where(is_root, curvature, 1)

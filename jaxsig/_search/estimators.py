@@ -58,7 +58,7 @@ def implicit(objective: Objective, settings: Settings) -> Estimate:
 
 def forward(objective: Objective, settings: Settings) -> Estimate:
     """One more equilibrium a phase. A split that would pass 1 is lowered instead."""
-    splits = objective.latest.splits[0]
+    splits = np.asarray(objective.latest.splits[0])
     step = _steps(splits, settings.step, objective.effort.gap ** (1 / 2))
     _, slopes, gap = _secants(objective, np.where(splits + step > 1, -step, step)[None])
     return Estimate(slopes[0], gap)
@@ -66,7 +66,7 @@ def forward(objective: Objective, settings: Settings) -> Estimate:
 
 def central(objective: Objective, settings: Settings) -> Estimate:
     """Two more equilibria a phase. Near 0 or 1 both are on one side, still to second order."""
-    splits = objective.latest.splits[0]
+    splits = np.asarray(objective.latest.splits[0])
     step = _steps(splits, settings.step, 0.3 * objective.effort.gap ** (1 / 3))
     first = np.where(splits + step > 1, -step, step)
     is_near_end = (first < 0) | (splits < 2 * step)
@@ -119,7 +119,7 @@ def _secants(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Move one split at a time: the offsets as rounded, the slopes over them, and the worst gap."""
     base = objective.latest
-    splits, gaps = base.splits[0], [base.gap.max()]
+    splits, gaps = np.asarray(base.splits[0]), [base.gap.max()]
     moved = (splits + offsets).astype(splits.dtype)
     if (moved == splits).any():
         raise InputError(f"a step of {abs(offsets).min():g} is lost to rounding in {splits.dtype}")

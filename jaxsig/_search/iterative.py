@@ -89,7 +89,7 @@ class Iterative(Method[Alternation]):
         check_number("max_updates", self.max_updates, whole=True)
 
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Alternation:
-        flow = objective.latest._arc_flow.T
+        flow = np.asarray(objective.latest._arc_flow).T
         iterate = (flow, flow, flow, np.zeros(1, flow.dtype), np.zeros(1, np.int32))
         state = Alternation(splits, np.ones_like(splits), *iterate, recent=splits[None])
         return self._judged(objective, state, objective.best_total_time)
@@ -102,7 +102,7 @@ class Iterative(Method[Alternation]):
         splits = objective.plans.project(state.splits.astype(float))
         recent = np.concatenate([state.recent[-self.patience :], splits[None]])
         total_time = objective(splits[None])[0]
-        flow = objective.latest._arc_flow.T if is_allsop else state.flow
+        flow = np.asarray(objective.latest._arc_flow).T if is_allsop else state.flow
         state = state._replace(splits=splits, recent=recent, flow=flow)
         return self._judged(objective, state, total_time)
 

@@ -11,9 +11,9 @@ from jaxsig._search.estimators import ESTIMATORS, LONGEST_STEP, UNROLLED_ITERATI
 from jaxsig._search.method import Method, Status, check_number
 from jaxsig._search.objective import Objective, Plan
 
-_TRIALS = 8  # of a line search, in one batch
-_HALVINGS = 0.5 ** np.arange(_TRIALS)
-_FIRST_MOVE = 0.02  # a share of the cycle, around which the first line search begins
+_FEW_TRIALS, _MANY_TRIALS = 8, 32  # in one batch of a line search
+_SPAN = 128  # from the longest trial of a first batch to the shortest
+_REACH = 0.1  # of the cycle, for a first batch; further trials need routes of their own
 _NUDGE, _ROUNDING = 1e-6, 1e-14  # a move that shows which bounds are in the way, and its error
 
 
@@ -46,11 +46,11 @@ class Local(Method[Position]):
         check_number("tolerance", self.tolerance, below=1)
 
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Position:
-        return Position(splits, objective.best_total_time, _FIRST_MOVE)
+        return Position(splits, objective.best_total_time, _REACH)
 
     def step(self, objective: Objective, state: Position, random: np.random.Generator) -> Position:
         plans, splits = objective.plans, state.splits
-        total_time = objective(splits[None])[0]
+        total_time = _total_time_at(objective, splits)
         if not np.isfinite(total_time):
             return state._replace(stop_reason="no equilibrium at this plan")
         settings = Settings(self.difference, self.iterations)
@@ -62,8 +62,10 @@ class Local(Method[Position]):
             return state._replace(stop_reason=reason)
 
         longest = longest_step(plans, splits, direction)
-        line = Line(objective, splits, direction, total_time)
-        move, total_time = line.minimum(longest, state.move, self.tolerance)
+        # A batch as wide as the differences' runs on the code that was compiled for them.
+        is_wide = self.estimator in ("forward", "central") and len(splits) >= _MANY_TRIALS
+        line = Line(objective, splits, direction, _MANY_TRIALS if is_wide else _FEW_TRIALS)
+        move, total_time = line.minimum(total_time, longest, state.move, self.tolerance)
         splits = plans.project(splits + move * direction)
         if move == longest:  # however short the step was, another direction is now open
             return Position(splits, total_time, state.move)
@@ -93,25 +95,30 @@ def longest_step(plans: FeasiblePlans, splits: Plan, direction: Plan) -> float:
 class Line:
     """The total times found so far along a direction, by the length of the step."""
 
-    def __init__(
-        self, objective: Objective, splits: Plan, direction: Plan, total_time: float
-    ) -> None:
+    def __init__(self, objective: Objective, splits: Plan, direction: Plan, trials: int) -> None:
         self._objective, self._splits, self._direction = objective, splits, direction
-        self._totals = {0.0: total_time}
+        self._trials = trials
+        self._totals: dict[float, float] = {}
 
-    def minimum(self, longest: float, guess: float, shortest: float) -> tuple[float, float]:
+    def minimum(
+        self, total_time: float, longest: float, guess: float, shortest: float
+    ) -> tuple[float, float]:
         """The best step and its total: bracketed outward from a guess, then refined once."""
-        steps = min(longest, 8 * guess) * _HALVINGS
+        self._totals = {0.0: total_time}
+        shares = np.geomspace(1, 1 / _SPAN, self._trials)
+        steps = min(longest, 8 * guess, _REACH) * shares
         while True:
             below, best, above = self._try(steps)
             if best == longest or (best == 0 and above <= shortest):
                 break
             if best == 0:
-                steps = above / 2 * _HALVINGS
+                steps = above / 2 * shares
             elif best == above:
-                steps = np.linspace(best, min(longest, 4 * best), _TRIALS + 1)[1:]
+                steps = np.linspace(best, min(longest, 1.5 * best), self._trials + 1)[1:]
             else:
-                _, best, _ = self._try(np.linspace(below, above, _TRIALS + 2)[1:-1])
+                # With the best so far among them, the next step finds its equilibrium at hand.
+                between = np.linspace(below, above, self._trials + 1)[1:-1]
+                _, best, _ = self._try(np.append(between, best))
                 break
         return best, self._totals[best]
 
@@ -122,6 +129,16 @@ class Line:
         tried = sorted(self._totals)
         at = int(np.argmin([self._totals[step] for step in tried]))
         return tried[max(at - 1, 0)], tried[at], tried[min(at + 1, len(tried) - 1)]
+
+
+def _total_time_at(objective: Objective, splits: Plan) -> float:
+    """Make this plan the objective's latest, from the last batch if it is there."""
+    latest = objective.latest
+    is_same = (latest.splits == splits.astype(latest.splits.dtype)).all(axis=1) & latest.converged
+    if not is_same.any():
+        return float(objective(splits[None])[0])
+    objective.latest = latest[is_same.argmax()][None]
+    return float(objective.latest.total_time[0])
 
 
 def _unit(vector: Plan) -> Plan:
