@@ -35,6 +35,9 @@ def test_a_search_comes_back_to_the_last_digit(folder, grid, result):
     assert stored.summary["total_time"] == result.total_time
     np.testing.assert_array_equal(stored.splits, result.splits)
     links = jaxsig.link_table(grid, result.equilibrium)
+    initial = jaxsig.link_table(grid, result.initial_equilibrium)
+    for name in ("flow", "time", "volume_capacity"):
+        links[f"initial_{name}"] = initial[name]
     pd.testing.assert_frame_equal(stored.links, links, check_exact=True)
     pd.testing.assert_frame_equal(stored.history, result.history, check_exact=True)
     assert stored.movements is None
@@ -44,7 +47,11 @@ def test_a_search_comes_back_to_the_last_digit(folder, grid, result):
 
 def test_awkward_labels_and_turns_come_back(tmp_path):
     network = jaxsig.Network(
-        from_node=["NA", "007", "=a,b"], to_node=["=a,b", "=a,b", 5], free_flow_time=1, capacity=900
+        from_node=["NA", "007", "=a,b"],
+        to_node=["=a,b", "=a,b", 5],
+        free_flow_time=1,
+        capacity=900,
+        coordinates={"NA": (1, 2.5)},
     )
     demand = jaxsig.Demand(origin=["NA", "007"], destination=[5, 5], flow=100)
     signals = jaxsig.Signals(
@@ -56,6 +63,10 @@ def test_awkward_labels_and_turns_come_back(tmp_path):
     stored = jaxsig.read_results(tmp_path)
     pd.testing.assert_frame_equal(stored.movements, jaxsig.movement_table(problem, equilibrium))
     assert tuple(zip(stored.phases.junction, stored.phases.phase, strict=True)) == problem.phases
+    places = stored.phases[["node", "ring", "barrier", "lost_time"]]
+    assert places.to_numpy().tolist() == [["=a,b", 1, 1, 0]] * 2
+    assert stored.nodes.node.tolist() == ["NA", "007", "=a,b", 5]
+    np.testing.assert_array_equal(stored.nodes[["x", "y"]], [[1, 2.5], *[[np.nan] * 2] * 3])
 
 
 @pytest.mark.parametrize("bound", [None, 90.0])
@@ -71,7 +82,8 @@ def test_the_summary_is_strict_json_with_a_bound_only_if_proved(tmp_path, grid, 
 def test_an_earlier_runs_files_go_and_the_users_stay(folder, grid, result):
     (folder / "skipped.csv").write_text("mine")
     jaxsig.write_results(folder, grid, result.equilibrium)
-    assert set(contents(folder)) == {"summary.json", "links.csv", "phases.csv", "skipped.csv"}
+    tables = {f"{name}.csv" for name in ("links", "nodes", "phases", "skipped")}
+    assert set(contents(folder)) == {"summary.json", *tables}
     assert jaxsig.read_results(folder).skipped is None
 
 

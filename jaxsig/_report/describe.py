@@ -1,6 +1,7 @@
 """From an equilibrium, or the result of a search, to a summary and tables."""
 
 import platform
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -12,6 +13,8 @@ import pandas as pd
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.tables import beckmann, link_table, movement_table
+from jaxsig._model.columns import Label
+from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, cost_name
 from jaxsig._report.record import FORMAT_VERSION, StoredResults, as_json
 from jaxsig._search.loop import INTERRUPTED
@@ -42,12 +45,15 @@ def describe(
     search = outcome if isinstance(outcome, Result) else None
     equilibrium = outcome.equilibrium if isinstance(outcome, Result) else outcome
     links = link_table(problem, equilibrium)
+    if search:
+        initial = link_table(problem, search.initial_equilibrium)
+        links = links.join(initial[["flow", "time", "volume_capacity"]].add_prefix("initial_"))
     summary = {
         "format_version": FORMAT_VERSION,
         "command": "optimize" if search else "assign",
         **_measures(problem, equilibrium, links),
         "seconds": provenance.seconds,
-        **(_search_summary(problem, search) if search else {}),
+        **(_search_summary(problem, search, initial) if search else {}),
         "warnings": _warnings(problem, equilibrium, links, search),
         "notes": problem.notes,
         "size": size_of(problem),
@@ -61,6 +67,7 @@ def describe(
         summary=as_json(summary),
         links=links,
         movements=movement_table(problem, equilibrium) if has_turns else None,
+        nodes=_node_table(problem.network) if problem.network.coordinates else None,
         phases=_phase_table(problem, equilibrium, search) if problem.phases else None,
         skipped=_skipped_table(problem) if problem.skipped else None,
         history=search.history if search else None,
@@ -89,9 +96,10 @@ def _measures(problem: Problem, equilibrium: Equilibrium, links: pd.DataFrame) -
     }
 
 
-def _search_summary(problem: Problem, search: Result) -> dict[str, Any]:
-    initial = search.initial_equilibrium
-    before = _measures(problem, initial, link_table(problem, initial))
+def _search_summary(
+    problem: Problem, search: Result, initial_links: pd.DataFrame
+) -> dict[str, Any]:
+    before = _measures(problem, search.initial_equilibrium, initial_links)
     return {
         **{f"initial_{name}": value for name, value in before.items()},
         **({} if search.lower_bound is None else {"lower_bound": search.lower_bound}),
@@ -150,12 +158,30 @@ def _device() -> dict[str, Any]:
 
 def _phase_table(problem: Problem, equilibrium: Equilibrium, search: Result | None) -> pd.DataFrame:
     table = pd.DataFrame(problem.phases, columns=["junction", "phase"], dtype=object)
+    phases, node = problem._layout.phases, _junction_nodes(problem)
+    table["node"] = pd.Series([node.get(junction) for junction, _ in phases.labels], dtype=object)
+    table["ring"] = pd.Series(phases.ring, dtype=object)
+    table["barrier"] = pd.Series(phases.barrier, dtype=object)
     table["cycle"] = problem.cycle
+    table["lost_time"] = phases.lost_time
     plans = {"": equilibrium, "initial_": search.initial_equilibrium if search else None}
     for prefix, plan in plans.items():
         if plan is not None:
             table[f"{prefix}split"] = np.asarray(plan.splits, float)
             table[f"{prefix}green"] = table[f"{prefix}split"] * table["cycle"]
+    return table
+
+
+def _junction_nodes(problem: Problem) -> dict[Label, Label]:
+    """Where each junction stands: of the nodes that it controls, the one with the most rows."""
+    rows = Counter(zip(problem.signals.junction, problem.signals.to_node, strict=True))
+    return {junction: node for (junction, node), _ in rows.most_common()[::-1] if node is not None}
+
+
+def _node_table(network: Network) -> pd.DataFrame:
+    places = [network.coordinates.get(node, (np.nan, np.nan)) for node in network.nodes]
+    table = pd.DataFrame(places, columns=["x", "y"], dtype=float)
+    table.insert(0, "node", pd.Series(network.nodes, dtype=object))
     return table
 
 

@@ -19,7 +19,9 @@ class StoredResults:
 
     Attributes:
         summary: summary.json, read-only, with tuples for its lists.
-        links, movements: As from `link_table` and `movement_table`.
+        links, movements, turns: As from `link_table`, `movement_table` and `turn_table`. The links
+            of a search also have their flow, time and volume / capacity at its start.
+        nodes: The coordinates, NaN where a node has none.
         phases: A row for each phase, in the order of `Problem.phases`, with its split and green.
         skipped: The trips that had no route.
         history: As `Result.history`.
@@ -28,6 +30,8 @@ class StoredResults:
     summary: Mapping[str, Any]
     links: pd.DataFrame
     movements: pd.DataFrame | None = None
+    turns: pd.DataFrame | None = None
+    nodes: pd.DataFrame | None = None
     phases: pd.DataFrame | None = None
     skipped: pd.DataFrame | None = None
     history: pd.DataFrame | None = None
@@ -45,7 +49,7 @@ class StoredResults:
         return f"StoredResults({', '.join(f'{key}={self.summary[key]!r}' for key in shown)})"
 
 
-TABLES = ("links", "movements", "phases", "skipped", "history")
+TABLES = ("links", "movements", "turns", "nodes", "phases", "skipped", "history")
 
 
 def as_json(value: Any) -> Any:

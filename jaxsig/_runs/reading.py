@@ -19,7 +19,10 @@ SUMMARY = "summary.json"
 
 _REQUIRED = ("command", "total_time", "relative_gap", "converged")
 _TEXT = ("next_nodes",)
-_LABELS = ("link_id", "from_node", "to_node", "junction", "phase", "origin", "destination")
+_LABELS = (
+    *("link_id", "next_link_id", "node", "from_node", "to_node", "next_node"),
+    *("junction", "phase", "ring", "barrier", "origin", "destination"),
+)
 
 
 def read_results(folder: PathLike) -> StoredResults:
