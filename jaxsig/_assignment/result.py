@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsig._equilibrium.route_set import PackedRoutes
 from jaxsig._equilibrium.solvers import Solved
-from jaxsig._model.arc_supply import ArcSupply, ArcValues, LinkValues
+from jaxsig._model.arc_supply import ArcSupply, ArcValues, LinkValues, TurnValues
 from jaxsig._model.costs import HOUR
 
 _NOT_A_BATCH = "this is a single equilibrium, not a batch"
@@ -34,7 +34,9 @@ class Equilibrium:
         splits: The plan.
         flow: Vehicles an hour on each link, in the network's order.
         time: Each link's travel time in the network's unit; the mean over its turning movements.
-        total_time: Vehicle-hours an hour of demand. Tolls and distance weights are not counted.
+        turn_flow: Vehicles an hour on each row of the network's `turns`.
+        total_time: Vehicle-hours an hour of demand, with turn penalties but without toll and
+            distance weights.
         gap: The relative gap, with shortest paths over the whole network.
         converged: Whether `gap` is within the one asked for.
         iterations: Rounds of `assign`'s Newton solver, or else steps.
@@ -43,6 +45,7 @@ class Equilibrium:
     splits: Float[Array, "*batch phases"]
     flow: Float[Array, "*batch links"]
     time: Float[Array, "*batch links"]
+    turn_flow: Float[Array, "*batch turns"]
     total_time: Float[Array, "*batch"]
     gap: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
@@ -97,6 +100,7 @@ class Equilibrium:
 class Measures(NamedTuple):
     flow: LinkValues
     time: LinkValues
+    turn_flow: TurnValues
     total_time: Float[Array, " batch"]
 
 
@@ -104,8 +108,10 @@ def measure(supply: ArcSupply, arc_flow: ArcValues) -> Measures:
     """What users see of some arc flows."""
     flow = arc_flow[: supply.groups]
     time = supply.lanes().time(flow)
-    hours = (flow * time).sum(axis=0) * (supply.seconds_per_unit / HOUR)
-    return Measures(supply.per_link(flow), supply.link_mean(time, flow), hours)
+    turning = supply.turn_flow(arc_flow)
+    total = (flow * time).sum(axis=0) + (turning * supply.turn_penalty).sum(axis=0)
+    hours = total * (supply.seconds_per_unit / HOUR)
+    return Measures(supply.per_link(flow), supply.link_mean(time, flow), turning, hours)
 
 
 def assemble(
@@ -123,6 +129,7 @@ def assemble(
         splits=splits,
         flow=outward(measures.flow),
         time=outward(measures.time),
+        turn_flow=outward(measures.turn_flow),
         total_time=outward(measures.total_time),
         gap=outward(solved.gap),
         converged=outward(solved.gap <= shared.target_gap),

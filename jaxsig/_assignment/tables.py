@@ -42,6 +42,19 @@ def movement_table(problem: Problem, equilibrium: Equilibrium) -> pd.DataFrame:
     return table.iloc[in_link_order].reset_index(drop=True)
 
 
+def turn_table(problem: Problem, equilibrium: Equilibrium) -> pd.DataFrame:
+    """A row for each of the network's `turns`, with its `flow` and `penalty`."""
+    check_start(problem, equilibrium, batch=(), name="equilibrium")
+    turns = problem.network.turns
+    names = ("from_node", "to_node", "next_node", "link_id", "next_link_id")
+    table = pd.DataFrame({name: pd.Series(getattr(turns, name), dtype=object) for name in names})
+    return table.assign(
+        flow=np.asarray(equilibrium.turn_flow),
+        penalty=np.asarray(problem.turn_penalty),
+        banned=turns.banned,
+    )
+
+
 def beckmann(problem: Problem, equilibrium: Equilibrium) -> float:
     """The sum over links of time integrated over flow, which an equilibrium minimises.
 

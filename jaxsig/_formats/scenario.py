@@ -8,8 +8,10 @@ from typing import Protocol
 
 from jaxsig._errors import InputError
 from jaxsig._model.columns import Label
+from jaxsig._model.counts import Counts
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import Network
+from jaxsig._model.original import Original
 from jaxsig._model.signals import Signals
 
 Files = Mapping[str, Path]  # by role: "network", "demand", "signals", and a format's own
@@ -22,6 +24,9 @@ class Scenario:
     Attributes:
         cost: The format's default cost.
         signal_nodes: The nodes marked as having a signal, if the format marks any.
+        counts: Traffic counts, from which demand can be estimated.
+        zones: The nodes where estimated trips may start and end.
+        original: For writing the signals back in this format.
         notes: What was assumed or ignored in reading.
     """
 
@@ -30,6 +35,9 @@ class Scenario:
     signals: Signals | None = None
     cost: str = "bpr"
     signal_nodes: frozenset[Label] | None = None
+    counts: Counts | None = None
+    zones: tuple[Label, ...] | None = None
+    original: Original | None = None
     notes: tuple[str, ...] = ()
 
 

@@ -17,6 +17,7 @@ from jaxsig._model.problem import Problem, inputs_of
 GroupValues = Float[Array, "groups #batch"]
 LinkValues = Float[Array, "links #batch"]
 RowValues = Float[Array, "rows #batch"]
+TurnValues = Float[Array, "turns #batch"]
 ArcValues = Float[Array, "arcs batch"]
 
 
@@ -61,6 +62,7 @@ class ArcSupply:
     length: LinkValues
     toll: LinkValues
     saturation_flow: RowValues
+    turn_penalty: TurnValues
     toll_factor: Float[Array, " #batch"]
     distance_factor: Float[Array, " #batch"]
     period: Float[Array, " #batch"]
@@ -70,7 +72,7 @@ class ArcSupply:
 
     @property
     def groups(self) -> int:
-        """How many arcs are lane groups; the others take no time."""
+        """How many arcs are lane groups. The times of the others do not depend on flow."""
         return len(self.wiring.group_link)
 
     def lanes(self) -> Lanes:
@@ -104,12 +106,19 @@ class ArcSupply:
         """What drivers weigh: travel time, and what tolls and length are worth in time."""
         lanes, groups = self.lanes(), self.groups
         charge = self.toll_factor * self.toll + self.distance_factor * self.length
-        charge = charge[self.wiring.group_link]
+        charge, penalty = charge[self.wiring.group_link], self.turn_penalty[self.wiring.turn_row]
 
         def times(flow: ArcValues) -> ArcValues:
-            return jnp.pad(lanes.time(flow[:groups]) + charge, ((0, len(flow) - groups), (0, 0)))
+            time = lanes.time(flow[:groups]) + charge
+            time = _stack(time, penalty) if len(penalty) else time
+            return jnp.pad(time, ((0, len(flow) - len(time)), (0, 0)))
 
         return times
+
+    def turn_flow(self, flow: ArcValues) -> TurnValues:
+        """Vehicles an hour on each listed turn."""
+        rows = self.wiring.turn_row
+        return jax.ops.segment_sum(flow[self.groups :][: len(rows)], rows, self.wiring.turns)
 
     def per_link(self, values: GroupValues) -> LinkValues:
         """Sums over each link's lane groups."""

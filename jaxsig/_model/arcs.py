@@ -13,10 +13,11 @@ from jaxsig._model.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Arcs:
-    """Arc `i` is lane group `i`; the arcs after the last group join vertices and take no time."""
+    """First the lane groups, then the listed turns, then arcs that only join vertices."""
 
     tail: Int[np.ndarray, " arcs"]
     head: Int[np.ndarray, " arcs"]
+    turn_row: Int[np.ndarray, " turn_arcs"]  # a turn has an arc from each group that can make it
     vertices: int
     departure: dict[Label, int]  # the vertex where a node's trips start
     arrival: dict[Label, int]  # and where they end
@@ -29,7 +30,11 @@ def expand(network: Network, groups: Sequence[LaneGroup], destinations: set[Labe
     def vertex(*key: Hashable) -> int:
         return numbers.setdefault(key, len(numbers))
 
-    divided = {network.to_node[group.link] for group in groups if group.next_nodes is not None}
+    def is_divided(group: LaneGroup) -> bool:
+        is_listed = group.next_nodes is not None or group.link in network._turn_rows
+        return is_listed and network.to_node[group.link] not in network.no_through
+
+    divided = {network.to_node[group.link] for group in groups if is_divided(group)}
     departure = {node: vertex("node", node) for node in network.nodes}
     arrival = {
         node: vertex("arrival", node)
@@ -38,28 +43,36 @@ def expand(network: Network, groups: Sequence[LaneGroup], destinations: set[Labe
         for node in network.nodes
     }
 
-    def entry(node: Label, toward: Label) -> int:
-        return vertex("entry", node, toward) if node in divided else departure[node]
+    def entry(link: int) -> int:
+        node = network.from_node[link]
+        return vertex("entry", link) if node in divided else departure[node]
 
-    arcs, joins = [], []
+    leaving = rows_by_key(network.from_node)
+    arcs, turns, turn_rows, joins = [], [], [], []
     for position, group in enumerate(groups):
-        tail, node = network.from_node[group.link], network.to_node[group.link]
-        if group.next_nodes is None:
+        node = network.to_node[group.link]
+        if not is_divided(group):
             head = arrival[node] if node in network.no_through else departure[node]
         else:
-            exits = [entry(node, toward) for toward in group.next_nodes]
-            if node in destinations:
-                exits.append(arrival[node])
-            head = exits[0] if len(exits) == 1 else vertex("group", position)
-            joins += [(head, exit) for exit in exits if exit != head]
-        arcs.append((entry(tail, node), head))
+            listed, ahead = network._turn_rows.get(group.link, {}), group.next_nodes
+            links = [
+                link
+                for link in leaving.get(node, ())
+                if ahead is None or network.to_node[link] in ahead
+            ]
+            free = [entry(link) for link in links if link not in listed]
+            free += [arrival[node]] * (node in destinations)
+            links = [k for k in links if k in listed and not network.turns.banned[listed[k]]]
+            head = free[0] if len(free) == 1 and not links else vertex("group", position)
+            joins += [(head, end) for end in free if end != head]
+            turns += [(head, entry(link)) for link in links]
+            turn_rows += [listed[link] for link in links]
+        arcs.append((entry(group.link), head))
 
-    for node, links in rows_by_key(network.from_node).items():
-        if node in divided:
-            ahead = dict.fromkeys(network.to_node[link] for link in links)
-            joins += [(departure[node], entry(node, toward)) for toward in ahead]
-            if node in destinations:
-                joins.append((departure[node], arrival[node]))
+    for node in (node for node in network.nodes if node in divided):
+        joins += [(departure[node], entry(link)) for link in leaving[node]]
+        if node in destinations:
+            joins.append((departure[node], arrival[node]))
 
-    tails, heads = np.array(arcs + joins).T
-    return Arcs(tails, heads, len(numbers), departure, arrival)
+    tails, heads = np.array(arcs + turns + joins).T
+    return Arcs(tails, heads, np.array(turn_rows, int), len(numbers), departure, arrival)

@@ -1,6 +1,9 @@
 """Lane groups: the parts of a link that have a time of their own, and the phases serving them."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from jaxsig._errors import raise_faults, some_of
 from jaxsig._model.columns import Label, rows_by_key
@@ -14,8 +17,9 @@ class LaneGroup:
     """A whole link, or those of its vehicles that turn toward some of the next nodes."""
 
     link: int
-    rows: tuple[int, ...] = ()  # of the signal table; none for a group without a signal
+    rows: tuple[int, ...] = ()  # of the signal table, one a phase; none without a signal
     next_nodes: tuple[Label, ...] | None = None  # None for the whole link
+    other_rows: tuple[int, ...] = ()  # that list more of its turns under the same phases
 
 
 def find_lane_groups(network: Network, signals: Signals, phases: Phases) -> list[LaneGroup]:
@@ -32,21 +36,17 @@ def find_lane_groups(network: Network, signals: Signals, phases: Phases) -> list
     groups = []
     for link, node in enumerate(network.to_node):
         rows = rows_of_link.get(link, [])
-        turns = dict.fromkeys(n for row in rows if (n := signals.next_node[row]) is not None)
         whole_link = tuple(row for row in rows if signals.next_node[row] is None)
-        if not turns:
+        if len(whole_link) == len(rows):
             groups.append(LaneGroup(link, whole_link))
             continue
-        for turn in turns:
-            own = [row for row in rows if signals.next_node[row] == turn]
-            own_phases = set(phases.of_row[own])
-            shared = [row for row in whole_link if phases.of_row[row] not in own_phases]
-            groups.append(LaneGroup(link, (*own, *shared), (turn,)))
-        # A U-turn exists only where the table lists it: it would be a way round the signal.
-        ahead = dict.fromkeys(network.to_node[out] for out in leaving[node])
-        rest = tuple(n for n in ahead if n not in turns and n != network.from_node[link])
-        if rest:
+        for own in _rows_by_queue(signals, rows, faults):
+            groups.append(_turning_group(link, own, whole_link, signals, phases, faults))
+        served = {signals.next_node[row] for row in rows}
+        ahead = (network.to_node[out] for out in leaving[node] if _is_open(network, link, out))
+        if rest := tuple(dict.fromkeys(n for n in ahead if n not in served)):
             groups.append(LaneGroup(link, whole_link, rest))
+    raise_faults(faults)
 
     starved = [g.rows[0] for g in groups if g.rows and _can_lose_all_green(g, phases)]
     raise_faults(signals.source.faults(starved, "min_green of 0 could leave this link no green"))
@@ -62,6 +62,48 @@ def note_free_turns(network: Network, groups: list[LaneGroup]) -> list[str]:
         for node in group.next_nodes or ()
     ]
     return [f"Turns that no phase serves run without a signal: {some_of(turns)}."] if turns else []
+
+
+def _rows_by_queue(signals: Signals, rows: list[int], faults: list[str]) -> list[list[int]]:
+    """The turning rows of a link, by their `lane_group`, or else by their turn."""
+    queues: dict[tuple[str, Any], list[int]] = {}
+    for row in (row for row in rows if signals.next_node[row] is not None):
+        turn = signals.next_node[row]
+        same_turn = [row] if signals.lane_group[row] is not None else rows
+        names = {signals.lane_group[r] for r in same_turn if signals.next_node[r] == turn} - {None}
+        if len(names) > 1:
+            faults.append(signals.source.fault(row, "this turn has several lane groups; name one"))
+        queues.setdefault(("group", names.pop()) if names else ("turn", turn), []).append(row)
+    return list(queues.values())
+
+
+def _turning_group(
+    link: int,
+    own: list[int],
+    whole_link: tuple[int, ...],
+    signals: Signals,
+    phases: Phases,
+    faults: list[str],
+) -> LaneGroup:
+    flow, source = signals.saturation_flow, signals.source
+    by_phase: dict[int, int] = {}
+    for row in sorted(own, key=lambda row: bool(np.isnan(flow[row]))):
+        first = by_phase.setdefault(phases.of_row[row], row)
+        if flow[row] != flow[first] and not np.isnan(flow[row]):
+            cause = f"saturation_flow differs from that of its lane group on {source.place(first)}"
+            faults.append(source.fault(row, cause))
+    shared = [row for row in whole_link if phases.of_row[row] not in by_phase]
+    rows = sorted(by_phase.values())
+    turns: Any = tuple(dict.fromkeys(signals.next_node[row] for row in own))
+    return LaneGroup(link, (*rows, *shared), turns, tuple(r for r in own if r not in rows))
+
+
+def _is_open(network: Network, link: int, out: int) -> bool:
+    """A U-turn exists only where a table lists it: it would be a way round the signal."""
+    row = network._turn_rows.get(link, {}).get(out)
+    if row is None:
+        return network.to_node[out] != network.from_node[link]
+    return not network.turns.banned[row]
 
 
 def _can_lose_all_green(group: LaneGroup, phases: Phases) -> bool:
@@ -105,10 +147,13 @@ def _conflicts(signals: Signals, phases: Phases, rows: list[int]) -> list[str]:
     source, first = signals.source, rows[0]
     link = f"link {signals.from_node[first]}→{signals.to_node[first]}"
     faults = []
-    seen: dict[tuple[int, Label | None], int] = {}
+    seen: dict[tuple[int, Label | None, Label | None], int] = {}
     for row in rows:
-        earlier = seen.setdefault((phases.of_row[row], signals.next_node[row]), row)
-        if earlier != row:
+        turn, lane_group = signals.next_node[row], signals.lane_group[row]
+        earlier = seen.setdefault((phases.of_row[row], turn, lane_group), row)
+        if turn is None and lane_group is not None:
+            faults.append(source.fault(row, "lane_group is for turns, so it needs a next_node"))
+        elif earlier != row:
             faults.append(source.fault(row, f"repeats {source.place(earlier)} for {link}"))
         elif signals.junction[row] != signals.junction[first]:
             cause = f"{link} is already at junction {signals.junction[first]}"

@@ -11,6 +11,7 @@ from jaxsig._model.arcs import Arcs, expand
 from jaxsig._model.demand import Demand
 from jaxsig._model.lane_groups import LaneGroup, find_lane_groups, note_free_turns
 from jaxsig._model.network import Network
+from jaxsig._model.original import Original
 from jaxsig._model.pairs import Pairs, collect_pairs
 from jaxsig._model.phases import Phases, collect_phases
 from jaxsig._model.signals import Signals
@@ -27,6 +28,8 @@ class Wiring:
         served = [list(group.rows) for group in groups if group.rows]
         self.links = len(layout.network.from_node)
         self.arcs = len(layout.arcs.tail)
+        self.turns = len(layout.network.turns.from_node)
+        self.turn_row = _indices(layout.arcs.turn_row)
         self.signalised = len(served)  # these groups come first
         self.group_link: Int[np.ndarray, " groups"] = _indices([group.link for group in groups])
         self.service_row = _indices([row for rows in served for row in rows])
@@ -56,6 +59,7 @@ class Layout:
     arcs: Arcs
     pairs: Pairs
     notes: tuple[str, ...]
+    original: Original | None = None
 
     @cached_property
     def wiring(self) -> Wiring:

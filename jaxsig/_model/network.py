@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsig._errors import InputError, Source, choose, raise_faults
 from jaxsig._model.columns import Columns, Label, as_label, rows_by_key, set_fields
+from jaxsig._model.turns import TurnRows, Turns, locate_turns
 
 SECONDS_PER_UNIT = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
 
@@ -27,6 +28,7 @@ class Network:
         length, toll: In any unit; a problem's `distance_factor` and `toll_factor` weigh them.
         link_id: Labels that tell parallel links apart; by default 1, 2, ... in order.
         no_through: Nodes where trips may start and end but not pass.
+        turns: Those that are banned or cost time.
         coordinates: (x, y) of the nodes that have them.
         time_unit: "seconds", "minutes" or "hours".
         source: Where the table came from, for messages.
@@ -42,6 +44,7 @@ class Network:
     toll: Float[np.ndarray, " links"]
     link_id: tuple[Label, ...]
     no_through: frozenset[Label]
+    turns: Turns
     coordinates: Mapping[Label, tuple[float, float]]
     time_unit: str
     source: Source
@@ -59,6 +62,7 @@ class Network:
         toll: ArrayLike = 0.0,
         link_id: Iterable[Any] | None = None,
         no_through: Iterable[Any] = (),
+        turns: Turns | None = None,
         coordinates: Mapping[Any, tuple[float, float]] | None = None,
         time_unit: str = "minutes",
         source: Source | None = None,
@@ -80,6 +84,7 @@ class Network:
             "toll": table.numbers("toll", toll),
             "link_id": table.labels("link_id", link_id),
             "no_through": frozenset(map(as_label, no_through)),
+            "turns": turns or Turns(from_node=[], to_node=[], next_node=[]),
             "coordinates": {as_label(node): xy for node, xy in (coordinates or {}).items()},
             "time_unit": time_unit,
             "source": table.source,
@@ -95,6 +100,10 @@ class Network:
     @cached_property
     def _links_between(self) -> dict[tuple[Label, Label], list[int]]:
         return rows_by_key(zip(self.from_node, self.to_node, strict=True))
+
+    @cached_property
+    def _turn_rows(self) -> TurnRows:
+        return locate_turns(self)
 
     def links_between(self, from_node: Any, to_node: Any) -> list[int]:
         """The positions of the links from one node to another."""

@@ -36,6 +36,7 @@ class Problem:
         free_flow_time, capacity, alpha, beta, length, toll: As in `Network`. A link with a signal
             takes its capacity from `saturation_flow` instead.
         saturation_flow: Vehicles an hour of green, for each row of the signal table.
+        turn_penalty: In the network's time unit, for each row of `network.turns`.
         toll_factor, distance_factor: The time that drivers would trade for a unit of each.
         period: Seconds over which queues build, for the Webster and HCM costs.
         cost: The time of links that have a signal.
@@ -50,6 +51,7 @@ class Problem:
     length: Float[Array, " links"]
     toll: Float[Array, " links"]
     saturation_flow: Float[Array, " rows"]
+    turn_penalty: Float[Array, " turns"]
     toll_factor: Float[Array, ""]
     distance_factor: Float[Array, ""]
     period: Float[Array, ""]
@@ -165,6 +167,7 @@ def build_problem(
         "splits": layout.phases.splits,
         "demand": layout.pairs.flow,
         "saturation_flow": _saturation_flows(layout),
+        "turn_penalty": network.turns.penalty,
         **links,
         **scalars,
     }
@@ -224,13 +227,20 @@ def _range_faults(source: Source, name: str, values: np.ndarray, dtype: np.dtype
 
 
 def _saturation_flows(layout: Layout) -> Float[np.ndarray, " rows"]:
-    """Fill each blank from the first row of the same link or turn, or else with the capacity."""
+    """Fill each blank from the first row of the same link or lane group, or with the capacity."""
     signals = layout.signals
     filled = signals.saturation_flow.copy()
-    movement = {row: (g.link, signals.next_node[row]) for g in layout.groups for row in g.rows}
+    queue: dict[int, tuple[int, object]] = {}
+    for position, group in enumerate(layout.groups):
+        for row in (*group.rows, *group.other_rows):
+            queue[row] = (group.link, None if signals.next_node[row] is None else position)
     is_blank = np.isnan(filled)
-    stated = {movement[row]: filled[row] for row in sorted(movement)[::-1] if not is_blank[row]}
-    for row, (link, turn) in movement.items():
+    stated = {queue[row]: filled[row] for row in sorted(queue)[::-1] if not is_blank[row]}
+    for row, (link, _) in queue.items():
         if is_blank[row]:
-            filled[row] = stated.get((link, turn), layout.network.capacity[link])
+            filled[row] = stated.get(queue[row], layout.network.capacity[link])
+    for group in layout.groups:
+        of_phase = {layout.phases.of_row[row]: filled[row] for row in group.rows}
+        for row in group.other_rows:
+            filled[row] = of_phase[layout.phases.of_row[row]]
     return np.nan_to_num(filled, nan=1.0)  # rows that serve no vehicles

@@ -24,6 +24,7 @@ class Signals:
         from_node, to_node: The approach link; blank for a phase that serves no vehicles.
         link_id: Tells parallel links apart.
         next_node: Makes the row one of this turning movement only.
+        lane_group: Turns from one link with the same label share a queue, and so a delay.
         saturation_flow: Vehicles an hour of green; by default the link's capacity.
         cycle: Seconds, per junction; by default 100.
         min_green, max_green: Seconds; by default 1, and what the other phases leave.
@@ -39,6 +40,7 @@ class Signals:
     to_node: tuple[Label | None, ...]
     link_id: tuple[Label | None, ...]
     next_node: tuple[Label | None, ...]
+    lane_group: tuple[Label | None, ...]
     saturation_flow: Float[np.ndarray, " rows"]
     cycle: Float[np.ndarray, " rows"]
     min_green: Float[np.ndarray, " rows"]
@@ -58,6 +60,7 @@ class Signals:
         to_node: Iterable[Any],
         link_id: Any = None,
         next_node: Any = None,
+        lane_group: Any = None,
         saturation_flow: ArrayLike | None = None,
         cycle: ArrayLike | None = None,
         min_green: ArrayLike | None = None,
@@ -76,6 +79,7 @@ class Signals:
             "to_node": table.labels("to_node", to_node, required=False),
             "link_id": table.labels("link_id", link_id, required=False),
             "next_node": table.labels("next_node", next_node, required=False),
+            "lane_group": table.labels("lane_group", lane_group, required=False),
             "saturation_flow": table.numbers(
                 "saturation_flow", saturation_flow, positive=True, required=False
             ),
