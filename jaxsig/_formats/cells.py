@@ -2,12 +2,16 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 from jaxsig._errors import Source, raise_faults
 
+Cell = str | float  # a DataFrame has numbers that need no reading
+
 _BLANKS = {"", "null", "na", "n/a"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]+")
 _WHOLE_WITH_COMMA = re.compile(r"[0-9]+,00?")
 
 
@@ -21,10 +25,11 @@ _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 
 
 def parse_numbers(
-    columns: Mapping[str, Sequence[str]], delimiter: str, source: Source, notes: list[str]
+    columns: Mapping[str, Sequence[Cell]], delimiter: str, source: Source, notes: list[str]
 ) -> dict[str, list[float]]:
     """Columns of numbers, with NaN for blanks. All together they show the decimal mark."""
-    readings = {cell: _readings(cell) for cell in set().union(*columns.values())}
+    texts = {cell for cells in columns.values() for cell in cells if isinstance(cell, str)}
+    readings = {cell: _readings(cell) for cell in texts}
     shown = {mark for marks in readings.values() if len(marks) == 1 for mark in marks}
     values: dict[str, float] = {}
     assumed = []
@@ -43,20 +48,23 @@ def parse_numbers(
 
     faults = []
     for name, cells in columns.items():
-        unread = [row for row, cell in enumerate(cells) if cell not in values]
+        unread = {r: c for r, c in enumerate(cells) if isinstance(c, str) and c not in values}
         faults += source.faults(
-            (row for row in unread if not readings[cells[row]]),
+            (row for row, cell in unread.items() if not readings[cell]),
             f"{name} is not a finite number",
             cells,
         )
         faults += source.faults(
-            (row for row in unread if readings[cells[row]]),
+            (row for row, cell in unread.items() if readings[cell]),
             f"{name} could have a decimal mark or a thousands separator; "
             "write it without the separator, or with a fourth decimal",
             cells,
         )
     raise_faults(faults)
-    return {name: [values[cell] for cell in cells] for name, cells in columns.items()}
+    return {
+        name: [values[cell] if isinstance(cell, str) else cell for cell in cells]
+        for name, cells in columns.items()
+    }
 
 
 def parse_label(cell: str) -> str:
@@ -78,7 +86,9 @@ def unprotect(cell: str) -> str:
 
 def _readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
-    cell = cell.replace("\u2212", "-")
+    if not cell.isascii():
+        cell = _FULL_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), cell)
+        cell = cell.replace("\u2212", "-")
     return {
         mark: float(re.sub(rf"[^0-9eE+\-{mark}]", "", cell).replace(",", "."))
         for mark, notation in _NOTATIONS.items()

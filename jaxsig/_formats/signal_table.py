@@ -13,9 +13,10 @@ from jaxsig._formats.table import Schema, Table, read_table
 from jaxsig._model.problem import Problem
 from jaxsig._model.signals import Signals
 
+_MOVEMENT = ("from_node", "to_node", "link_id", "next_node", "lane_group")
 _TIMES = ("cycle", "min_green", "max_green", "lost_time", "green")
-_SCHEMA = Schema(
-    labels=("junction", "phase", "from_node", "to_node", "link_id", "next_node", "ring", "barrier"),
+SIGNAL_SCHEMA = Schema(
+    labels=("junction", "phase", *_MOVEMENT, "ring", "barrier"),
     numbers=("saturation_flow", *_TIMES),
     required=("junction", "phase", "from_node", "to_node"),
     aliases={
@@ -29,7 +30,7 @@ _SINGLE_PRECISION = 1e-6
 
 def read_signals(path: Path, notes: list[str]) -> Signals:
     """Read a signal table, and add to `notes` whatever was guessed or ignored."""
-    table = read_table(path, _SCHEMA, notes)
+    table = read_table(path, SIGNAL_SCHEMA, notes)
     return Signals(**table.columns, source=table)
 
 
@@ -49,8 +50,10 @@ def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.Da
     signals = problem.signals
     green = dict(zip(problem.phases, _feasible(problem, splits) * problem.cycle, strict=True))
     known: dict[str, Any] = {
-        name: pd.Series(getattr(signals, name), dtype=object if name in _SCHEMA.labels else float)
-        for name in _SCHEMA.labels + _SCHEMA.numbers
+        name: pd.Series(
+            getattr(signals, name), dtype=object if name in SIGNAL_SCHEMA.labels else float
+        )
+        for name in SIGNAL_SCHEMA.labels + SIGNAL_SCHEMA.numbers
     }
     rows = zip(signals.junction, signals.phase, strict=True)
     known["green"] = pd.Series([green[phase] for phase in rows], dtype=float)
@@ -59,7 +62,7 @@ def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.Da
     layout += [
         (name, None)
         for name, values in known.items()
-        if (name, None) not in layout and (name in _SCHEMA.required or values.notna().any())
+        if (name, None) not in layout and (name in SIGNAL_SCHEMA.required or values.notna().any())
     ]
     columns = [known[name] if cells is None else pd.Series(cells) for name, cells in layout]
     return pd.concat(columns, axis="columns").set_axis([name for name, _ in layout], axis="columns")

@@ -1,27 +1,21 @@
 """The one reader under every CSV format. Each row keeps its line number."""
 
-import csv
 import difflib
-import io
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxsig._errors import InputError, Source, raise_faults, some_of
-from jaxsig._formats.cells import parse_label, parse_numbers, unprotect
+from jaxsig._errors import InputError, Source, raise_faults
+from jaxsig._formats.cells import Cell, parse_label, parse_numbers, unprotect
+from jaxsig._formats.rows import is_total, openings, split_table, width_faults
 from jaxsig._formats.text import read_text
 
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 50  # how far down the header may stand
 _NEAR_MISS = 0.8  # difflib's ratio for one slip in a name of five letters
-
-Row = tuple[int, list[str]]  # a line number and its cells
+_SHOWN = 40  # headings in a message
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,10 +60,23 @@ class Table(Source):
     Attributes:
         columns: The known columns that are present: text for labels, floats for numbers.
         layout: Every column in file order: a known name, or an unknown heading with its cells.
+        index: The label of each row, where the table was a DataFrame.
     """
 
     columns: Mapping[str, Sequence[Any]] = field(compare=False)
     layout: Sequence[tuple[str, Sequence[str] | None]] = field(compare=False)
+    index: Sequence[object] | None = field(default=None, compare=False)
+
+    def place(self, row: int) -> str:
+        return super().place(row) if self.index is None else f"row {self.index[row]}"
+
+
+class Header(NamedTuple):
+    """Where a file's header is, and how many of the required columns it has."""
+
+    delimiter: str
+    position: int  # among the rows that are not empty
+    required: int
 
 
 def read_table(path: Path, schema: Schema, notes: list[str]) -> Table:
@@ -79,106 +86,92 @@ def read_table(path: Path, schema: Schema, notes: list[str]) -> Table:
 
 def parse_table(name: str, text: str, schema: Schema, notes: list[str]) -> Table:
     """As `read_table`, for the text of a file called `name`."""
-    delimiter, position = _find_header(name, text, schema)
-    rows = list(_rows(name, text, delimiter))
-    (header_line, header), body = rows[position], rows[position + 1 :]
-    while not header[-1]:
-        header.pop()
-    names = [schema.name_of(heading) for heading in header]
-    place = f"{name}, line {header_line}"
-    faults = [f"{place}: {cause}" for cause in _header_faults(header, names, schema)]
-    if not body:
-        raise InputError(*faults, f"{place}: there are no rows under the header")
-    source = Source(name, tuple(line for line, _ in body))
-    faults += _width_faults(source, body, len(header), text.endswith("\n"), notes)
-    raise_faults(faults)
-
-    cells = [[row[i] if i < len(row) else "" for _, row in body] for i in range(len(header))]
-    known = {column: values for column, values in zip(names, cells, strict=True) if column}
-    numbers = {column: values for column, values in known.items() if column in schema.numbers}
-    columns: dict[str, Sequence[Any]] = {
-        column: list(map(parse_label, known[column])) for column in known if column not in numbers
-    }
-    columns.update(parse_numbers(numbers, delimiter, source, notes))
-
-    layout = [
-        (column, None) if column else (unprotect(heading), list(map(unprotect, values)))
-        for column, heading, values in zip(names, header, cells, strict=True)
-        if column or heading or any(values)
-    ]
-    if unknown := [repr(heading) for heading, values in layout if values]:
-        notes.append(f"{name}: these columns are not used: {', '.join(unknown)}.")
-    if above := [line for line, row in rows[:position] if sum(map(bool, row)) > 1]:
-        notes.append(f"{name}: skipped line {some_of(above)}, above the header.")
-    return Table(name, source.lines, columns=columns, layout=layout)
-
-
-def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
-
-
-def _rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty, with their cells trimmed."""
-    # A last line of our own is swallowed only by a quote that never closes.
-    lines = io.StringIO(text + "\n\0")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for row in reader:
-            if row == ["\0"]:
-                return
-            if row and row[-1].endswith("\0"):
-                raise csv.Error("a quotation mark is never closed; is the file cut off?")
-            cells = [cell.replace("\u200b", "").strip() for cell in row]
-            if any(cells):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{name}, line {line}: {error}") from None
-
-
-def _find_header(name: str, text: str, schema: Schema) -> tuple[str, int]:
-    """The delimiter and the row that give the most known columns."""
-    most, best = 0, (",", 0)
-    for delimiter in _DELIMITERS:
-        with suppress(InputError):  # quotes need only balance under the right delimiter
-            for position, (_, row) in enumerate(islice(_rows(name, text, delimiter), _TITLE_ROWS)):
-                known = len(set(map(schema.name_of, row)) - {None})
-                if known > most:
-                    most, best = known, (delimiter, position)
-    if not most:
+    if (found := find_header(name, text, schema)) is None:
         raise InputError(
             f"{name}: found no header with the columns {', '.join(schema.required)}, "
             "separated by commas, semicolons or tabs"
         )
+    (header_line, header), body = split_table(name, text, found.delimiter, found.position, notes)
+    place = f"{name}, line {header_line}"
+    faults = [f"{place}: {cause}" for cause in header_faults(header, schema)]
+    if not body:
+        raise InputError(*faults, f"{place}: there are no rows under the header")
+    if len(body) > 1 and _is_total_row(header, body[-1][1], schema):
+        notes.append(f"{name}: skipped line {body.pop()[0]}, a row of totals.")
+    source = Source(name, tuple(line for line, _ in body))
+    faults += width_faults(source, body, len(header), text.endswith("\n"), notes)
+    raise_faults(faults)
+    cells = [[row[i] if i < len(row) else "" for _, row in body] for i in range(len(header))]
+    return make_table(source, header, cells, schema, notes, delimiter=found.delimiter)
+
+
+def make_table(
+    source: Source,
+    header: Sequence[str],
+    cells: Sequence[Sequence[Cell]],
+    schema: Schema,
+    notes: list[str],
+    *,
+    delimiter: str = ",",
+) -> Table:
+    """Read the columns of cells under a header that has no faults."""
+    names = [schema.name_of(heading) for heading in header]
+    known = {column: values for column, values in zip(names, cells, strict=True) if column}
+    numbers = {column: values for column, values in known.items() if column in schema.numbers}
+    columns: dict[str, Sequence[Any]] = {
+        column: [parse_label(str(cell)) for cell in values]
+        for column, values in known.items()
+        if column not in numbers
+    }
+    columns.update(parse_numbers(numbers, delimiter, source, notes))
+
+    layout = [
+        (column, None) if column else (unprotect(heading), [unprotect(str(v)) for v in values])
+        for column, heading, values in zip(names, header, cells, strict=True)
+        if column or heading or any(values)
+    ]
+    if unknown := [repr(heading) for heading, values in layout if values]:
+        notes.append(f"{source.name}: these columns are not used: {', '.join(unknown)}.")
+    return Table(source.name, source.lines, columns=columns, layout=layout)
+
+
+def find_header(name: str, text: str, schema: Schema) -> Header | None:
+    """The delimiter and the row that give the most known columns, if any row has one."""
+    most, best = 0, None
+    for delimiter, rows in openings(name, text):
+        for position, row in enumerate(rows):
+            known = set(map(schema.name_of, row)) - {None}
+            if len(known) > most:
+                required = len(known.intersection(schema.required))
+                most, best = len(known), Header(delimiter, position, required)
     return best
 
 
-def _header_faults(header: list[str], names: list[str | None], schema: Schema) -> Iterator[str]:
+def header_faults(header: Sequence[str], schema: Schema) -> Iterator[str]:
+    """Columns that are missing, given twice, or probably misspelt."""
+    names = [schema.name_of(heading) for heading in header]
+    present = list(set(names))
     meant = set()
     for position, (heading, name) in enumerate(zip(header, names, strict=True)):
         if name and names.index(name) < position:
             yield f"columns {names.index(name) + 1} and {position + 1} are both {name}; keep one"
-        elif not name and (near := schema.near_miss(heading, names)):
+        elif not name and (near := schema.near_miss(heading, present)):
             meant.add(near)
             yield f"column {heading!r} looks like {near}; call it that, or something less alike"
     if missing := [name for name in schema.required if name not in (*names, *meant)]:
-        yield f"the header lacks {', '.join(missing)}; it has {', '.join(header)}"
+        yield f"the header lacks {', '.join(missing)}; it has {', '.join(header[:_SHOWN])}"
 
 
-def _width_faults(
-    source: Source, body: list[Row], width: int, has_line_end: bool, notes: list[str]
-) -> list[str]:
-    long = [row for row, (_, cells) in enumerate(body) if any(cells[width:])]
-    cause = f"more cells than the header's {width}; a comma inside a value needs quotes"
-    faults = source.faults(long, cause)
-    short = [row for row, (_, cells) in enumerate(body) if len(cells) < width]
-    last = len(body) - 1
-    if last in short and (not has_line_end or short == [last]):
-        cause = f"the last row has {len(body[last][1])} of {width} cells; is the file cut off?"
-        faults.append(source.fault(last, cause))
-    elif short:
-        notes += [f"{note}." for note in source.faults(short, "missing last cells count as blank")]
-    elif not has_line_end:
-        notes.append(source.fault(last, "there is no line end, so check that this row is whole."))
-    return faults
+def _is_total_row(header: Sequence[str], cells: Sequence[str], schema: Schema) -> bool:
+    """Whether a row says "Total", and lacks a label that a row of data would need."""
+    named = dict(zip(map(schema.name_of, header), cells, strict=False))
+    labels = [named.get(name) for name in schema.labels if name in schema.required]
+    return (
+        is_total(next(filter(None, cells)))
+        and not all(labels)
+        and all(not label or is_total(label) for label in labels)
+    )
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())

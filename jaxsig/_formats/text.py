@@ -1,10 +1,12 @@
 """Text files as people save them: any usual encoding and line end."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
 from jaxsig._errors import InputError
+from jaxsig._limits import BYTES, LINES
 
 _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,7 +15,9 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _CONTAINERS = {
+    _HDF5: "OMX or other HDF5, which can hold only demand",
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook; save it as CSV",
     b"\x1f\x8b": "compressed; unpack it",
@@ -27,9 +31,14 @@ _WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
 def read_text(path: Path, notes: list[str]) -> str:
     """A file's text, with every line end a newline. A guessed encoding is added to `notes`."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            BYTES.check(str(path), os.fstat(file.fileno()).st_size)
+            content = file.read(BYTES.most + 1)  # a pipe does not tell its size
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(content) > BYTES.most:
+        raise BYTES.refusal(str(path))
+    LINES.check(str(path), max(content.count(b"\n"), content.count(b"\r")))
     for start, kind in _CONTAINERS.items():
         if content.startswith(start):
             raise InputError(f"{path}: this file is {kind}")
@@ -40,6 +49,17 @@ def read_text(path: Path, notes: list[str]) -> str:
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether this is an HDF5 file. A pipe is left unread."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(len(_HDF5)) == _HDF5
+    except OSError:
+        return False
 
 
 def _decode(path: Path, content: bytes, notes: list[str]) -> str:

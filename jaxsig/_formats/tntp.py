@@ -12,6 +12,7 @@ from jaxsig._formats.scenario import Files, Scenario, gathering
 from jaxsig._formats.text import read_text
 from jaxsig._formats.tntp_text import Sections, split_sections
 from jaxsig._formats.tntp_trips import parse_trips
+from jaxsig._limits import LINKS, NODES
 from jaxsig._model.columns import Label, as_label
 from jaxsig._model.network import Network
 
@@ -92,9 +93,11 @@ def _read_net(
     path: Path, coordinates: dict[Label, tuple[float, float]], time_unit: str, notes: list[str]
 ) -> Network:
     sections = split_sections(str(path), read_text(path, notes))
+    LINKS.check(str(path), len(sections.rows))
     faults = _truncation_faults(sections, notes)
     source, cells = _link_columns(sections, faults)
     tails, heads = (list(map(as_label, cells[name])) for name in ("init_node", "term_node"))
+    NODES.check(str(path), len({*tails, *heads}))
     for name, nodes in (("init_node", tails), ("term_node", heads)):
         named = (row for row, node in enumerate(nodes) if isinstance(node, str))
         faults += source.faults(named, f"{name} is not a node number", nodes)

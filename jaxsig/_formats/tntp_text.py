@@ -5,8 +5,10 @@ import re
 from dataclasses import dataclass
 
 from jaxsig._errors import InputError, Source
+from jaxsig._limits import LINKS, NODES
 
 _TAG = re.compile(r"<([^>]*)>([^~]*)")
+_SIZES = {"NUMBER OF ZONES": NODES, "NUMBER OF NODES": NODES, "NUMBER OF LINKS": LINKS}
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,19 @@ def split_sections(name: str, text: str) -> Sections:
         if not (row := row.strip()):
             heading = comment if comment and not rows else heading
         elif not rows and (tag := _TAG.match(row)):
-            metadata[" ".join(tag[1].upper().split())] = (line, tag[2].strip())
+            key, value = " ".join(tag[1].upper().split()), tag[2].strip()
+            metadata[key] = (line, value)
+            if key in _SIZES:
+                _SIZES[key].check(f"{name}, line {line}", _claimed(value))
         else:
             rows.append(row)
             lines.append(line)
     return Sections(name, metadata, heading, rows, lines, text.endswith("\n"))
+
+
+def _claimed(value: str) -> float:
+    """A size in the metadata; none if it is not a number, as most are not otherwise used."""
+    try:
+        return max(0.0, float(value))
+    except ValueError:
+        return 0.0

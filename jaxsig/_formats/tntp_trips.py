@@ -8,6 +8,7 @@ from functools import cache
 from jaxsig._errors import InputError, Source, raise_faults
 from jaxsig._formats.scenario import gathering
 from jaxsig._formats.tntp_text import Sections, split_sections
+from jaxsig._limits import PAIRS
 from jaxsig._model.columns import as_label
 from jaxsig._model.demand import Demand
 
@@ -25,6 +26,7 @@ def is_trips(text: str) -> bool:
 def parse_trips(name: str, text: str, notes: list[str]) -> Demand:
     """Every entry of a trips file called `name`, checked against its declared total."""
     sections = split_sections(name, text)
+    PAIRS.check(name, sum(row.count(":") for row in sections.rows))
     label = cache(as_label)
     origin = None
     entries, unread = [], []

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsig._errors import Source, raise_faults
+from jaxsig._limits import PAIRS
 from jaxsig._model.columns import Columns, Label, set_fields
 
 
@@ -36,6 +37,7 @@ class Demand:
         source: Source | None = None,
     ) -> None:
         table = Columns(source or Source("demand"), origin)
+        PAIRS.check(table.source.name, table.rows)
         fields = {
             "origin": table.labels("origin", origin),
             "destination": table.labels("destination", destination),

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsig._errors import raise_faults, some_of
+from jaxsig._limits import JUNCTION_BARRIERS, JUNCTION_PHASES, JUNCTION_RINGS, PHASES
 from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.feasible import FeasiblePlans, Junction
 from jaxsig._model.signals import Signals
@@ -34,6 +35,8 @@ class Phases:
 def collect_phases(signals: Signals) -> Phases:
     """Check a table's timings and fill in its blanks."""
     table = _PhaseTable(signals)
+    for junction in table.junctions:
+        table.check_size(junction)
     raise_faults(table.faults)
     for junction in table.junctions:
         table.check_bounds(junction)
@@ -70,6 +73,7 @@ class _PhaseTable:
         self.signals = signals
         self.faults: list[str] = []
         by_phase = rows_by_key(zip(signals.junction, signals.phase, strict=True))
+        PHASES.check(signals.source.name, len(by_phase))
         self.labels = tuple(by_phase)
         self.rows = list(by_phase.values())
         self.of_row = np.zeros(len(signals.phase), int)
@@ -95,6 +99,13 @@ class _PhaseTable:
         self.junctions: list[Junction] = [
             [list(rings.values()) for rings in barriers.values()] for barriers in nested.values()
         ]
+
+    def check_size(self, junction: Junction) -> None:
+        """Record which of the limits on one junction this one is past."""
+        place = f"{self.signals.source.name}, junction {self.labels[junction[0][0][0]][0]}"
+        self.faults += JUNCTION_PHASES.faults(place, len(_phases(junction)))
+        self.faults += JUNCTION_RINGS.faults(place, max(map(len, junction)))
+        self.faults += JUNCTION_BARRIERS.faults(place, len(junction))
 
     def check_bounds(self, junction: Junction) -> None:
         """Record why no plan of this junction keeps its bounds, if none does."""
