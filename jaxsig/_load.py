@@ -1,37 +1,50 @@
-"""From files, or the name of a built-in network, to a problem."""
+"""From files, tables or the name of a built-in network, to a problem."""
 
-import os
-from collections.abc import Callable
-from functools import partial
+import dataclasses
+import inspect
+import math
+from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxsig._errors import InputError, choose, raise_faults
-from jaxsig._formats import tntp
 from jaxsig._formats.demand_file import read_demand, without_zeros
+from jaxsig._formats.frames import demand_from_frame, signals_from_frame
 from jaxsig._formats.output import PathLike
-from jaxsig._formats.scenario import Files, Format, Scenario, gathering
+from jaxsig._formats.scenario import Scenario, gathering
 from jaxsig._formats.signal_table import read_signals
+from jaxsig._inputs import is_auto, locate
 from jaxsig._model.auto_signals import auto_signals
+from jaxsig._model.columns import Label
 from jaxsig._model.costs import HOUR, Cost
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.problem import Problem, build_problem, checked_dtype
 from jaxsig._model.signals import Signals
-from jaxsig._networks import BUILT_IN
-
-_FORMATS: tuple[Format, ...] = (tntp,)
 
 
 def load(
-    network: PathLike,
+    network: PathLike | pd.DataFrame,
     *,
-    signals: PathLike | Signals | None = None,
-    demand: PathLike | Demand | None = None,
+    signals: PathLike | Signals | pd.DataFrame | None = None,
+    demand: PathLike | Demand | pd.DataFrame | None = None,
     cost: str | Cost | None = None,
     demand_scale: float = 1.0,
+    demand_period: float = HOUR,
+    demand_matrix: str | None = None,
+    demand_lookup: str | None = None,
+    demand_ids: str | None = None,
     time_unit: str | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    capacity_per: str | None = None,
+    use: str | None = None,
+    timing_plan: Label | Sequence[Label] | None = None,
+    permitted_factor: float | None = None,
     toll_factor: float = 0.0,
     distance_factor: float = 0.0,
     period: float = HOUR,
@@ -41,13 +54,26 @@ def load(
     """Read a network with its demand and signals. `Problem.notes` says what was assumed.
 
     Args:
-        network: A TNTP folder or net file, or a built-in name: "grid" or "downtown".
-        signals: A signal table, or "auto" to make one. By default the network's own, if any.
-        demand: A TNTP trips file, or a CSV of origin, destination and flow in veh/h. By default
-            the network's own.
-        cost: "bpr" (the default), "webster", "hcm", or a function as for `build_problem`.
+        network: A TNTP folder or net file, a GMNS folder, a UTDF file, a table of links with the
+            columns of `Network`, or a built-in name: "grid" or "downtown".
+        signals: A signal table, a folder of GMNS signal tables, or "auto" to make a table. By
+            default the network's own, if any.
+        demand: A TNTP trips file, an OMX file, a square matrix, or a table of origin, destination
+            and flow. By default the network's own.
+        cost: "bpr", "webster", "hcm", or a function as for `build_problem`. By default the
+            format's own, which for TNTP and GMNS is "bpr".
         demand_scale: Multiplies every trip.
-        time_unit: Of a TNTP file's times: "seconds", "minutes" (the default) or "hours".
+        demand_period: The seconds that the demand covers; it is converted to veh/h.
+        demand_matrix, demand_lookup: In an OMX file with several, the names of the matrix and of
+            the lookup that holds the zone ids.
+        demand_ids: GMNS: whether a demand table names "zones" or "nodes", where that is unclear.
+        time_unit: Of link times: "seconds", "minutes" (the default) or "hours".
+        length_unit, speed_unit: GMNS: in place of those in config.csv, such as "foot" and "mph".
+        capacity_per: GMNS: "lane" or "link", in place of what the dialect means.
+        use: GMNS: the allowed use whose links and movements are read; by default cars.
+        timing_plan: GMNS: the id of the plan to read, for each controller that has several.
+        permitted_factor: GMNS: the share of its saturation flow that a movement has when it is
+            only permitted; by default 0.5.
         toll_factor, distance_factor: Time units that drivers count for a unit of toll or length.
         period: Seconds over which queues build, for the Webster and HCM costs.
         skip_unroutable: Leave out trips without a route, and list them in `Problem.skipped`.
@@ -57,40 +83,30 @@ def load(
         InputError: With the file, line and cause of each fault.
     """
     dtype = checked_dtype(dtype)
-    if time_unit is not None:
-        choose("time unit", time_unit, SECONDS_PER_UNIT)
-    read_network, _ = _locate(network, signals, demand)
-    given = _given_files(signals, demand)
-    faults: list[str] = []
-    notes: list[str] = []
-    with gathering(faults):
-        scenario = read_network(time_unit=time_unit)
-    with gathering(faults):
-        if "demand" in given:
-            demand = without_zeros(read_demand(given["demand"], notes))
-    with gathering(faults):
-        if "signals" in given:
-            signals = read_signals(given["signals"], notes)
-    raise_faults(faults)
-
-    cost = scenario.cost if cost is None else cost
-    if not isinstance(demand, Demand):
-        if scenario.demand is None:
-            raise InputError(f"{network}: found no trips file; pass one as --demand (demand=)")
-        demand = without_zeros(scenario.demand)
-    if signals is None:
-        signals = scenario.signals
-    elif not isinstance(signals, Signals):
-        signals, remarks = auto_signals(
-            scenario.network, demand, cost=cost, nodes=scenario.signal_nodes
-        )
-        notes += remarks
-    if signals is None and cost != scenario.cost:
-        notes.append("There are no signals, so every link keeps its BPR time under this cost.")
-    return build_problem(
-        scenario.network,
-        demand,
-        signals,
+    scenario = read_scenario(
+        network,
+        signals=signals,
+        demand=demand,
+        cost=cost,
+        demand_period=demand_period,
+        demand_matrix=demand_matrix,
+        demand_lookup=demand_lookup,
+        demand_ids=demand_ids,
+        time_unit=time_unit,
+        length_unit=length_unit,
+        speed_unit=speed_unit,
+        capacity_per=capacity_per,
+        use=use,
+        timing_plan=timing_plan,
+        permitted_factor=permitted_factor,
+    )
+    if scenario.demand is None:
+        name = scenario.network.source.name if isinstance(network, pd.DataFrame) else network
+        remedy = ", or make one from the counts with estimate-demand" if scenario.counts else ""
+        raise InputError(f"{name}: found no trips file; pass one as --demand (demand=){remedy}")
+    return problem_of(
+        scenario,
+        scenario.demand,
         cost=cost,
         demand_scale=demand_scale,
         toll_factor=toll_factor,
@@ -98,66 +114,117 @@ def load(
         period=period,
         skip_unroutable=skip_unroutable,
         dtype=dtype,
-        notes=(*scenario.notes, *notes),
     )
 
 
-def input_files(
-    network: PathLike,
+def read_scenario(
+    network: PathLike | pd.DataFrame,
     *,
-    signals: PathLike | Signals | None = None,
-    demand: PathLike | Demand | None = None,
+    signals: PathLike | Signals | pd.DataFrame | None = None,
+    demand: PathLike | Demand | pd.DataFrame | None = None,
+    cost: str | Cost | None = None,
+    demand_period: float = HOUR,
+    demand_matrix: str | None = None,
+    demand_lookup: str | None = None,
+    time_unit: str | None = None,
+    **format_options: Any,
+) -> Scenario:
+    """What `load` reads with these options, before the tables are checked against each other.
+
+    The demand is in veh/h between nodes, or None if there is none. The signals are those to use.
+    """
+    if time_unit is not None:
+        choose("time unit", time_unit, SECONDS_PER_UNIT)
+    if not isinstance(demand_period, Real) or not 0 < demand_period < math.inf:
+        raise InputError(f"demand_period is {demand_period!r}; it must be finite and positive")
+    inputs = locate(network, signals, demand)
+    options = {name: value for name, value in format_options.items() if value is not None}
+    taken = inspect.signature(inputs.read).parameters
+    faults = [
+        f"{_spelt(name)} does not apply to {inputs.kind}" for name in options if name not in taken
+    ]
+    if "demand" not in inputs.given:
+        choices = {"demand_matrix": demand_matrix, "demand_lookup": demand_lookup}
+        faults += [f"{_spelt(n)} needs an OMX file as --demand" for n in choices if choices[n]]
+    raise_faults(faults)
+
+    notes: list[str] = []
+    trips = demand if isinstance(demand, Demand) else None
+    table = signals if isinstance(signals, Signals) else None
+    with gathering(faults):
+        scenario = inputs.read(time_unit=time_unit, **options)
+    with gathering(faults):
+        if path := inputs.given.get("demand"):
+            trips = read_demand(path, notes, matrix=demand_matrix, lookup=demand_lookup)
+        elif isinstance(demand, pd.DataFrame):
+            trips = demand_from_frame(demand, notes)
+    with gathering(faults):
+        if path := inputs.given.get("signals"):
+            table = read_signals(path, notes)
+        elif isinstance(signals, pd.DataFrame):
+            table = signals_from_frame(signals, notes)
+    raise_faults(faults)
+
+    trips = scenario.demand if trips is None else trips
+    if trips is not None and not isinstance(demand, Demand):
+        trips = without_zeros(trips)
+        if scenario.place_demand:
+            trips = scenario.place_demand(trips, notes)
+    if trips is not None and demand_period != HOUR:
+        trips = _hourly(trips, demand_period, notes)
+    if is_auto(signals):
+        table, remarks = auto_signals(
+            scenario.network,
+            trips or Demand(origin=[], destination=[], flow=[]),
+            cost=cost or scenario.cost,
+            nodes=scenario.signal_nodes,
+            capacity_is_saturation=scenario.capacity_is_saturation,
+        )
+        notes += remarks
+    if table is not None:
+        scenario = dataclasses.replace(scenario, signals=table, original=None)
+    elif scenario.signals is None and cost not in (None, scenario.cost):
+        notes.append("There are no signals, so every link keeps its BPR time under this cost.")
+    return dataclasses.replace(scenario, demand=trips, notes=(*scenario.notes, *notes))
+
+
+def problem_of(
+    scenario: Scenario, demand: Demand, *, cost: str | Cost | None = None, **options: Any
+) -> Problem:
+    """A scenario's problem under some demand, with the options of `build_problem`."""
+    problem = build_problem(
+        scenario.network,
+        demand,
+        scenario.signals,
+        cost=scenario.cost if cost is None else cost,
+        notes=scenario.notes,
+        **options,
+    )
+    layout = dataclasses.replace(problem._layout, original=scenario.original)
+    return dataclasses.replace(problem, _layout=layout)
+
+
+def input_files(
+    network: PathLike | pd.DataFrame,
+    *,
+    signals: PathLike | Signals | pd.DataFrame | None = None,
+    demand: PathLike | Demand | pd.DataFrame | None = None,
 ) -> list[Path]:
     """The files that `load` reads with these arguments, found without reading them."""
-    _, files = _locate(network, signals, demand)
-    return [*files.values(), *_given_files(signals, demand).values()]
+    inputs = locate(network, signals, demand)
+    return [*inputs.own.values(), *inputs.given.values()]
 
 
-def _given_files(signals: PathLike | Signals | None, demand: PathLike | Demand | None) -> Files:
-    files = {}
-    if demand is not None and not isinstance(demand, Demand):
-        files["demand"] = _path(demand, "demand must be a path or a Demand")
-    if signals is not None and not isinstance(signals, Signals):
-        path = _path(signals, 'signals must be a path, "auto" or a Signals')
-        if not isinstance(signals, str) or signals != "auto":
-            files["signals"] = path
-    return files
+def _spelt(option: str) -> str:
+    return f"--{option.replace('_', '-')} ({option}=)"
 
 
-def _locate(
-    network: PathLike, signals: object, demand: object
-) -> tuple[Callable[..., Scenario], Files]:
-    """How to read a network, and from which files; those that the caller replaces are left out."""
-    path = _path(network, "network must be a path or a built-in name")
-    try:
-        # A bare name is the built-in even beside a folder of that name, such as its own results.
-        if str(path) in BUILT_IN and (network == str(path) or not path.exists()):
-            return partial(_built_in, str(path)), {}
-        if not path.exists():
-            raise InputError(
-                f"{network}: no such file or folder, and not a built-in ({', '.join(BUILT_IN)})"
-            )
-        for kind in _FORMATS:
-            if found := kind.find_files(path, with_demand=demand is None):
-                files = {r: file for r, file in found.items() if r != "signals" or signals is None}
-                return partial(kind.read, files), files
-    except OSError as error:
-        raise InputError(f"{network}: cannot be read: {error.strerror}") from None
-    kinds = "; or ".join(kind.DESCRIPTION for kind in _FORMATS)
-    raise InputError(f"{network}: found no network; give {kinds}")
-
-
-def _built_in(name: str, *, time_unit: str | None) -> Scenario:
-    network, demand, signals = BUILT_IN[name]()
-    if time_unit not in (None, network.time_unit):
-        raise InputError(f"{name} has its times in {network.time_unit}, not {time_unit}")
-    note = f"{name} is a synthetic network, built into jaxsig."
-    return Scenario(network=network, demand=demand, signals=signals, notes=(note,))
-
-
-def _path(value: object, rule: str) -> Path:
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{rule}, not {type(value).__name__}")
-    if value == "":
-        raise InputError(f"{rule}, not an empty string")
-    return Path(value).expanduser()
+def _hourly(demand: Demand, seconds: float, notes: list[str]) -> Demand:
+    flow = demand.flow * (HOUR / seconds)
+    notes.append(
+        f"The demand covers {seconds:g} s, so its {demand.flow.sum():g} trips "
+        f"are {flow.sum():g} veh/h."
+    )
+    return Demand(
+        origin=demand.origin, destination=demand.destination, flow=flow, source=demand.source
+    )

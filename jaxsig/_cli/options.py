@@ -15,7 +15,8 @@ Network = Annotated[
     str,
     typer.Argument(
         metavar="NETWORK",
-        help="A TNTP folder or net file, or a built-in synthetic network: grid, downtown.",
+        help="A TNTP folder or net file, a GMNS folder, a UTDF file, "
+        "or a built-in synthetic network: grid, downtown.",
         show_default=False,
     ),
 ]
@@ -33,21 +34,55 @@ class ProblemOptions(TypedDict, total=False):
     """For `jaxsig.load`."""
 
     signals: Annotated[
-        str | None, option("FILE|auto", "A signal table (CSV), or auto to make one.")
+        str | None,
+        option(
+            "FILE|auto",
+            "A signal table (CSV), a folder of GMNS signal tables, or auto to make one.",
+        ),
     ]
     demand: Annotated[
         str | None,
         option(
             "FILE",
-            "Trips in place of the network's own: TNTP, or a CSV of origin, destination, flow.",
+            "Trips in place of the network's own: TNTP, OMX, a square matrix, "
+            "or a CSV of origin, destination, flow.",
         ),
     ]
     cost: Annotated[
         str | None, option("NAME", "Link time at signals: bpr (default), webster or hcm.")
     ]
     demand_scale: Annotated[float | None, option("X", "Multiply every trip by X.")]
+    demand_period: Annotated[
+        float | None, option("SECONDS", "The time that the demand table covers (default 3600).")
+    ]
+    demand_matrix: Annotated[str | None, option("NAME", "OMX: the matrix, if there are several.")]
+    demand_lookup: Annotated[
+        str | None, option("NAME", "OMX: the lookup of zone ids, if there are several.")
+    ]
+    demand_ids: Annotated[
+        str | None, option("zones|nodes", "GMNS: what the demand's ids are, where that is unclear.")
+    ]
     time_unit: Annotated[
         str | None, option("UNIT", "Of a TNTP file's times: seconds, minutes (default) or hours.")
+    ]
+    length_unit: Annotated[
+        str | None, option("UNIT", "GMNS: mile, km, meter or foot, in place of config.csv's.")
+    ]
+    speed_unit: Annotated[
+        str | None, option("UNIT", "GMNS: mph, kph or m/s, in place of config.csv's.")
+    ]
+    capacity_per: Annotated[
+        str | None, option("lane|link", "GMNS: what capacity is for (default: by the dialect).")
+    ]
+    use: Annotated[
+        str | None, option("NAME", "GMNS: the allowed use whose roads are read (default: cars).")
+    ]
+    timing_plan: Annotated[
+        str | None, option("ID[,ID...]", "GMNS: the plan of each controller that has several.")
+    ]
+    permitted_factor: Annotated[
+        float | None,
+        option("X", "GMNS: the share of saturation flow left to a permitted turn (default 0.5)."),
     ]
     toll_factor: Annotated[
         float | None, option("X", "Time units that drivers count for a unit of toll (default 0).")

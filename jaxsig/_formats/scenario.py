@@ -1,6 +1,6 @@
 """The record that every format gives, and what a format must offer to give it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,9 @@ from jaxsig._model.network import Network
 from jaxsig._model.original import Original
 from jaxsig._model.signals import Signals
 
-Files = Mapping[str, Path]  # by role: "network", "demand", "signals", and a format's own
+# By role: "network", "demand", "signals", and a format's own. A role that starts with "signal"
+# is left out when the user brings other signals.
+Files = Mapping[str, Path]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +26,9 @@ class Scenario:
     Attributes:
         cost: The format's default cost.
         signal_nodes: The nodes marked as having a signal, if the format marks any.
+        capacity_is_saturation: Whether capacities are flows in green, before any signal's share.
+        place_demand: Turns a table of trips between zones into one between nodes, and adds to the
+            notes. None if the format's zones are its nodes.
         counts: Traffic counts, from which demand can be estimated.
         zones: The nodes where estimated trips may start and end.
         original: For writing the signals back in this format.
@@ -35,6 +40,8 @@ class Scenario:
     signals: Signals | None = None
     cost: str = "bpr"
     signal_nodes: frozenset[Label] | None = None
+    capacity_is_saturation: bool = False
+    place_demand: Callable[[Demand, list[str]], Demand] | None = None
     counts: Counts | None = None
     zones: tuple[Label, ...] | None = None
     original: Original | None = None
@@ -42,7 +49,11 @@ class Scenario:
 
 
 class Format(Protocol):
-    """A module that reads one kind of network."""
+    """A module that reads one kind of network.
+
+    Its `read` may take further options of `load` as keywords, which are passed only when given.
+    If it has `find_signal_files(path)`, that gives the files of timings in its own format.
+    """
 
     DESCRIPTION: str
 

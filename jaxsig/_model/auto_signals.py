@@ -23,6 +23,7 @@ def auto_signals(
     *,
     cost: str | Cost = "bpr",
     nodes: Collection[Label] | None = None,
+    capacity_is_saturation: bool = False,
 ) -> tuple[Signals, list[str]]:
     """Give a signal to every node that roads approach from three or more others.
 
@@ -31,7 +32,9 @@ def auto_signals(
 
     Args:
         cost: The cost that the table is for; a delay formula needs true saturation flows.
-        nodes: The nodes known to have a signal. Only these get one, from two approaches up.
+        nodes: The nodes known to have a signal. Only these get one, from two approaches up,
+            unless those two are the directions of one road.
+        capacity_is_saturation: The capacities are saturation flows already, and are kept.
 
     Returns:
         The table, and notes on how it was made.
@@ -49,7 +52,9 @@ def auto_signals(
         bearings = [_bearing(network, tail, node) for tail in approaches]
         if None in bearings:
             unplaced.append(node)
-        phases = _pair_opposites(bearings) if len(approaches) > 2 else [(0,), (1,)]
+        phases = _pair_opposites(bearings)
+        if len(phases) < 2:  # a pedestrian crossing, or a stop line short of its junction
+            continue
         rows += [
             (node, phase, link, len(phases))
             for phase, members in enumerate(phases, start=1)
@@ -74,14 +79,15 @@ def auto_signals(
             network.link_id[link] if len(network.links_between(tail, head)) > 1 else None
             for link, tail, head in zip(links, tails, junction, strict=True)
         ],
-        saturation_flow=network.capacity[links] * phase_count,
+        saturation_flow=network.capacity[links] * (1 if capacity_is_saturation else phase_count),
         cycle=100.0,
         min_green=1.0,
         source=Source("automatic signal table"),
     )
+    rule = "the links' capacity" if capacity_is_saturation else "capacity times phases"
     notes = [
         f"Signals were made by rule at {len(set(junction))} nodes, with saturation flows of "
-        "capacity times phases; they are not the network's real signals.",
+        f"{rule}; they are not the network's real signals.",
         *_check_capacities(network, links, cost),
     ]
     if unplaced:

@@ -1,4 +1,5 @@
 import jax
+import pandas as pd
 import pytest
 
 import jaxsig
@@ -78,9 +79,32 @@ def test_a_built_in_name_wins_over_a_folder_unless_spelt_as_a_path(town, monkeyp
         ("town", {"demand": [1, 2]}, "must be a path or a Demand"),
         ("town", {"time_unit": "days"}, "choose from seconds"),
         ("grid", {"time_unit": "hours"}, "times in minutes"),
+        ("town", {"length_unit": "km"}, "--length-unit .* does not apply to a TNTP"),
+        ("grid", {"timing_plan": 1}, "--timing-plan .* does not apply to a built-in"),
+        ("town", {"demand_matrix": "am"}, "needs an OMX file"),
+        ("town", {"demand_period": 0}, "finite and positive"),
     ],
 )
 def test_bad_arguments(town, monkeypatch, network, options, cause):
     monkeypatch.chdir(town.parent)
     with pytest.raises(InputError, match=cause):
         jaxsig.load(network, **options)
+
+
+def test_demand_of_a_quarter_hour_is_four_times_as_much_an_hour(town):
+    problem = jaxsig.load(town, demand_period=900)
+    assert problem.demand.tolist() == [1600, 50]
+    assert any("412.5 trips are 1650 veh/h" in note for note in problem.notes)
+
+
+def test_every_table_may_be_a_dataframe():
+    links = pd.DataFrame(
+        {"from_node": ["a", "b"], "to_node": "x", "free_flow_time": [1, 2], "capacity": 900}
+    )
+    trips = pd.DataFrame({"origin": ["a", "b"], "destination": "x", "flow": [10, 20]})
+    signals = links[["from_node", "to_node"]].assign(junction="x", phase=[1, 2], green=[30, 70])
+    problem = jaxsig.load(links, demand=trips, signals=signals)
+    assert problem.free_flow_time.tolist() == [1, 2]
+    assert problem.demand.tolist() == [10, 20]
+    assert problem.splits.tolist() == [0.3, 0.7]
+    assert input_files(links, demand=trips, signals=signals) == []
