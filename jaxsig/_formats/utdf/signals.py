@@ -1,0 +1,168 @@
+"""From controllers and the lane groups that they serve to a signal table."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsig._errors import Source, raise_faults, some_of
+from jaxsig._formats.scenario import gathering
+from jaxsig._formats.utdf.approaches import Approach, Group
+from jaxsig._formats.utdf.controllers import DIGITS, Controller, Phase
+from jaxsig._model.columns import rows_by_key
+from jaxsig._model.signals import Signals
+
+_LEAST_GREEN = 1.0  # seconds of effective green, where a minimum split would leave less
+_COLUMNS = (
+    *("junction", "phase", "from_node", "to_node", "next_node", "lane_group", "saturation_flow"),
+    *("cycle", "min_green", "max_green", "lost_time", "green", "ring", "barrier"),
+)
+
+
+@dataclass(frozen=True)
+class _Service:
+    """A lane group with a signal, and its saturation flow in each phase that the file names."""
+
+    approach: Approach
+    group: Group
+    flows: dict[int, float]
+
+
+def signal_table(
+    name: str,
+    controllers: list[Controller],
+    approaches: list[Approach],
+    counted: Collection[int],
+    lane_flow: float,
+    notes: list[str],
+) -> Signals:
+    """A junction for each controller. Those without counts at all their nodes are locked."""
+    rows: list[dict[str, Any]] = []
+    faults: list[str] = []
+    uncounted, locked, under = [], [], []
+    at_node = rows_by_key(approach.node for approach in approaches)
+    for controller in controllers:
+        if not all(node in counted for node in controller.nodes):
+            uncounted.append(controller.id)
+        elif controller.plan.get("Lock Timings"):
+            locked.append(controller.id)
+        is_locked = controller.id in uncounted + locked
+        under += [
+            f"{controller.id}/{phase.number}"
+            for phase in controller.phases.values()
+            if phase.split < phase.min_split
+        ]
+        with gathering(faults):
+            services = [
+                _Service(approach, group, flows)
+                for node in controller.nodes
+                for approach in (approaches[position] for position in at_node.get(node, ()))
+                for group in approach.groups
+                if (flows := _saturation_flows(controller, approach, group, lane_flow))
+            ]
+            rows += _rows(controller, services, is_locked)
+    raise_faults(faults)
+
+    if uncounted:
+        notes.append(f"Junctions without counts keep their timing: {some_of(uncounted)}.")
+    if locked:
+        notes.append(f"Junctions with Lock Timings keep their timing: {some_of(locked)}.")
+    if under:
+        notes.append(
+            f"Splits already under their minimum are not cut further ({len(under)}, "
+            f"as junction/phase): {some_of(under)}."
+        )
+    columns: dict[str, Any] = {column: [row.get(column) for row in rows] for column in _COLUMNS}
+    return Signals(**columns, source=Source(name, [row["line"] for row in rows]))
+
+
+def _saturation_flows(
+    controller: Controller, approach: Approach, group: Group, lane_flow: float
+) -> dict[int, float]:
+    """Vehicles an hour of green, by phase; empty for a group that no signal holds up."""
+    sheet, owner = approach.sheet, group.owner
+    if not any(member.exit for member in group.members):
+        return {}
+    # Lanes headed by a movement without phases, such as the through at a T, run with their turns.
+    leaders = [owner] if owner.protected or owner.permitted else group.members
+    flows = {}
+    for leader in leaders:
+        for phase in leader.phases:
+            is_protected = phase in leader.protected
+            if phase not in controller.phases:
+                cause = f"{leader.name} has phase {phase}, which is not in use in [Phases]"
+                raise sheet.error("Phase1" if is_protected else "PermPhase1", cause)
+            yields = any(phase in m.permitted and phase not in m.protected for m in group.members)
+            record = "SatFlowPerm" if yields else "SatFlow"
+            flows[phase] = sheet.need(record, owner.name) if owner.lanes else lane_flow
+    if flows and not any(flows.values()):
+        raise sheet.error(record, f"{owner.name} has lanes, but its {record} is zero")
+    return {phase: flow for phase, flow in flows.items() if flow}
+
+
+def _in_one_ring(controller: Controller, flows: dict[int, float]) -> dict[int, float]:
+    """Count no green twice, where a group has a phase that fills a barrier and one beside it.
+
+    The first lasts exactly as long as the other's whole ring, so that ring can stand for it.
+    """
+    flows, phases = dict(flows), controller.phases
+    for number in list(flows):
+        phase = phases[number]
+        beside = [phases[n] for n in flows if n != number and phases[n].barrier == phase.barrier]
+        if beside and len(controller.ring_of(phase)) == 1:
+            flow = flows.pop(number)
+            for other in controller.ring_of(beside[0]):
+                flows[other.number] = max(flows.get(other.number, 0), flow)
+    return flows
+
+
+def _rows(
+    controller: Controller, services: list[_Service], is_locked: bool
+) -> Iterator[dict[str, Any]]:
+    timed = [(service, _in_one_ring(controller, service.flows)) for service in services]
+    for number, phase in controller.phases.items():
+        own = [service for service in services if number in service.flows]
+        served = [
+            {
+                "from_node": service.approach.road.last,
+                "to_node": service.approach.node,
+                "next_node": next_node,
+                "lane_group": service.group.owner.name,
+                "saturation_flow": flows[number],
+                "line": service.approach.sheet.line_of("SatFlow"),
+            }
+            for service, flows in timed
+            if number in flows
+            for next_node in dict.fromkeys(m.exit.first for m in service.group.members if m.exit)
+        ]
+        lost = _lost_time(phase, own)
+        green = round(phase.split - lost, DIGITS)
+        if own and green <= 0:
+            cause = f"{phase.column} lasts {phase.split:g} s, and loses {lost:g} s of it"
+            raise controller.timing.error("End", cause)
+        is_fixed = is_locked or not own
+        least = min(green, max(round(phase.min_split - lost, DIGITS), _LEAST_GREEN))
+        timing = {
+            "junction": controller.id,
+            "phase": number,
+            "cycle": controller.cycle,
+            "min_green": green if is_fixed else least,
+            "max_green": green if is_fixed else None,
+            "lost_time": lost,
+            "green": green,
+            "ring": phase.ring,
+            "barrier": phase.barrier,
+            "line": controller.timing.line_of("Start"),
+        }
+        yield from ({**timing, **row} for row in served or [{}])
+
+
+def _lost_time(phase: Phase, services: list[_Service]) -> float:
+    """Clearance, adjusted as for the phase's largest lane group."""
+    if not services:
+        return phase.clearance
+    # A group's adjustment is meant for the clearance of its first phase.
+    largest = max(
+        services, key=lambda s: (next(iter(s.flows)) == phase.number, s.flows[phase.number])
+    )
+    adjustment = largest.approach.sheet.get("Lost Time Adjust", largest.group.owner.name)
+    return max(0.0, round(phase.clearance + adjustment, DIGITS))
