@@ -1,0 +1,149 @@
+"""Pictures of networks, plans and searches.
+
+Each function returns a matplotlib `Figure`: a new one, or that of the `ax` that it drew on. None
+uses pyplot or changes a global setting.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxsig._assignment.result import Equilibrium
+from jaxsig._errors import InputError
+from jaxsig._model.problem import Problem
+from jaxsig._report.describe import Provenance, describe
+from jaxsig._report.figures.convergence import Search, draw_convergence
+from jaxsig._report.figures.gradients import draw_gradients
+from jaxsig._report.figures.network import draw_network
+from jaxsig._report.figures.objective import draw_slice
+from jaxsig._report.figures.splits import draw_splits
+from jaxsig._report.record import StoredResults
+from jaxsig._search.comparison import GradientComparison
+from jaxsig._search.result import Result
+from jaxsig._search.slices import slice_objective
+
+__all__ = ["convergence", "gradients", "network", "objective_slice", "splits"]
+
+_Searches = Result | StoredResults | Sequence[Result | StoredResults]
+
+
+def network(
+    source: Problem | StoredResults,
+    result: Result | Equilibrium | None = None,
+    /,
+    *,
+    show: str = "volume_capacity",
+    before: bool = False,
+    ax: Axes | None = None,
+) -> Figure:
+    """A map with a band to the right of each link. Nodes without coordinates are laid out.
+
+    Args:
+        source, result: A problem with what `optimize` or `assign` returned, or stored results.
+        show: "volume_capacity", "flow", or a search's "change" in flow.
+        before: Show the start of a search, on the same scales as its end.
+    """
+    return draw_network(_stored(source, result), show, before=before, ax=ax)
+
+
+def splits(
+    source: Problem | StoredResults,
+    result: Result | Equilibrium | None = None,
+    /,
+    *,
+    junctions: int | Iterable[Any] = 10,
+    ax: Axes | None = None,
+) -> Figure:
+    """The greens along each junction's cycle, by ring and barrier; for a search, before and after.
+
+    Args:
+        source, result: As for `network`.
+        junctions: A list of their labels, or how many to show of those that changed most.
+    """
+    return draw_splits(_stored(source, result), junctions, ax)
+
+
+def convergence(
+    searches: _Searches | Mapping[Any, _Searches],
+    /,
+    *,
+    against: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The best total time so far of each search, and their lower bound if they share one.
+
+    Args:
+        searches: One, a list, or a mapping from labels to either. A list is labelled by method.
+        against: "equilibria" or "seconds". By default both, or on a given `ax` the first.
+    """
+    groups = searches.items() if isinstance(searches, Mapping) else [(None, searches)]
+    curves: dict[str, list[Search]] = {}
+    for label, group in groups:
+        for search in group if isinstance(group, list | tuple) else [group]:
+            method, curve = _curve(search)
+            curves.setdefault(method if label is None else str(label), []).append(curve)
+    if not curves:
+        raise InputError("there are no searches to draw")
+    return draw_convergence(curves, against, ax)
+
+
+def gradients(comparison: GradientComparison, /, *, ax: Axes | None = None) -> Figure:
+    """Each estimator against the exact gradient, and without `ax` also its error against time."""
+    if not isinstance(comparison, GradientComparison):
+        raise InputError(f"expected what compare_gradients returns, not {_kind(comparison)}")
+    return draw_gradients(comparison.gradients, comparison.estimators, ax)
+
+
+def objective_slice(
+    problem: Problem,
+    x: tuple[Any, Any],
+    y: tuple[Any, Any] | None = None,
+    *,
+    splits: ArrayLike | None = None,
+    span: float | None = None,
+    points: int | None = None,
+    gap: float | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Total time at equilibrium as one or two splits vary, with its minima.
+
+    The other phases of their junctions move as little as keeps the plan feasible. Without `ax` a
+    curve has its slope below it, which jumps at each kink.
+
+    Args:
+        x, y: Each a (junction, phase), as in `problem.phases`.
+        splits: The plan to slice through; by default the problem's current one.
+        span: How far each split moves either way, as a share of the cycle; by default all it can.
+        points: Along each split: by default 161 for one, and 31 for two.
+        gap: Of the equilibria: by default 1e-10, or 1e-5 in float32. One that misses it is blank.
+    """
+    phases = [x] if y is None else [x, y]
+    cut = slice_objective(problem, phases, splits=splits, span=span, points=points, gap=gap)
+    return draw_slice(cut, ax)
+
+
+def _stored(source: object, result: object) -> StoredResults:
+    if isinstance(source, StoredResults) and result is None:
+        return source
+    if isinstance(source, Problem) and isinstance(result, Result | Equilibrium):
+        return describe(source, result, Provenance())
+    given = _kind(source) + ("" if result is None else f" and {_kind(result)}")
+    raise InputError(
+        f"expected a Problem and its Result or Equilibrium, or StoredResults alone, not {given}"
+    )
+
+
+def _curve(search: object) -> tuple[str, Search]:
+    if isinstance(search, Result):
+        return search.method, Search(search.history, search.lower_bound)
+    if isinstance(search, StoredResults) and search.history is not None:
+        return search.summary["method"], Search(search.history, search.summary.get("lower_bound"))
+    given = "those of an assignment" if isinstance(search, StoredResults) else _kind(search)
+    raise InputError(f"expected a Result, or the StoredResults of a search, not {given}")
+
+
+def _kind(value: object) -> str:
+    return type(value).__name__
