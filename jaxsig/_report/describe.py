@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsig._assignment.result import Equilibrium
-from jaxsig._assignment.tables import beckmann, link_table, movement_table
+from jaxsig._assignment.tables import beckmann, link_table, movement_table, turn_table
 from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, cost_name
@@ -67,6 +67,7 @@ def describe(
         summary=as_json(summary),
         links=links,
         movements=movement_table(problem, equilibrium) if has_turns else None,
+        turns=turn_table(problem, equilibrium) if problem.network.turns.from_node else None,
         nodes=_node_table(problem.network) if problem.network.coordinates else None,
         phases=_phase_table(problem, equilibrium, search) if problem.phases else None,
         skipped=_skipped_table(problem) if problem.skipped else None,

@@ -1,7 +1,7 @@
 """A run as plain data, which is the same whether it is fresh or read from a folder."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -50,6 +50,12 @@ class StoredResults:
 
 
 TABLES = ("links", "movements", "turns", "nodes", "phases", "skipped", "history")
+
+
+def warned(results: StoredResults, warning: str) -> StoredResults:
+    """A copy whose summary has one more warning."""
+    warnings = (*results.summary["warnings"], warning)
+    return replace(results, summary={**results.summary, "warnings": warnings})
 
 
 def as_json(value: Any) -> Any:

@@ -1,9 +1,13 @@
 """A run's summary as a short table and a sentence."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ROWS = {
     "total_time": ("Total travel time (veh-h)", ",.3f"),
@@ -23,6 +27,8 @@ def outcome_table(summary: Mapping[str, Any]) -> Table:
     for key, (name, style) in _ROWS.items():
         values = (summary[prefix + key] for prefix in prefixes.values())
         table.add_row(name, *("-" if value is None else format(value, style) for value in values))
+    if (bound := summary.get("lower_bound")) is not None:
+        table.add_row("Lower bound (veh-h)", "", f"{bound:,.3f}")
     return table
 
 
@@ -37,7 +43,36 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
         change = f"{'fell' if after < before else 'rose'} by {abs(after / before - 1):.2%}"
     lines = [f"Total travel time {change}."]
     if (bound := summary.get("lower_bound")) is not None:
-        lines.append(f"No plan can be under {bound:,.3f} veh-h.")
+        lines.append(_bound_line(after, bound))
     effort = f"{summary['equilibria']:,} equilibria in {seconds}"
     lines.append(f"Method {summary['method']}: {effort}; stopped: {summary['stop_reason']}.")
     return "\n".join(lines)
+
+
+def sweep_row(row: Mapping[str, Any], varied: Sequence[str]) -> str:
+    """One run of a sweep: what sets it apart, and how it ended."""
+    stated = (key for key in varied if row[key] is not None and row[key] == row[key])  # not NaN
+    name = " ".join(f"{key}={row[key]}" for key in stated) or row["run"]
+    if row["status"] != "done":
+        return f"{name}: {row['status']}"
+    remark = "" if row["converged"] else ", not converged"
+    return f"{name}: {row['total_time']:,.3f} veh-h in {row['seconds']:.1f} s{remark}"
+
+
+def sweep_line(table: "pd.DataFrame") -> str:
+    """How the runs of a sweep ended."""
+    is_done = table["status"] == "done"
+    line = f"{is_done.sum():,} of {len(table):,} runs are done"
+    if missed := (is_done & ~table["converged"]).sum():
+        line += f", {missed:,} of them short of their gap (converged in runs.csv)"
+    if failed := (table["status"] == "failed").sum():
+        line += f"; {failed:,} failed, and the same command tries those again"
+    return line + "."
+
+
+def _bound_line(total_time: float | None, bound: float) -> str:
+    line = f"No plan can be under {bound:,.3f} veh-h"
+    if total_time is None or bound <= 0:
+        return line + "."
+    percent = math.ceil(1e4 * max(total_time / bound - 1, 1e-9)) / 100  # up, to stay true
+    return f"{line}, so this one is at most {percent:.2f}% from optimal."

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxsig._errors import InputError
-from jaxsig._formats.output import csv_text, write_files
+from jaxsig._formats.output import csv_text
 from jaxsig._report.describe import describe
 from jaxsig._report.record import as_json
-from jaxsig._runs.run import _OVERFLOW, Finished, Run, _with_defaults
+from jaxsig._runs.run import _OVERFLOW, Finished, Run, with_defaults
 from jaxsig._runs.writing import check_folder, store
 from jaxsig._search.comparison import GradientComparison, compare_gradients
 from jaxsig._search.starts import starting_plan
@@ -20,7 +20,7 @@ GRADIENTS = "gradients.csv"
 
 def run_gradients(run: Run, **options: Any) -> tuple[Finished, GradientComparison]:
     """Compare the estimators, with the options of `starting_plan` and `compare_gradients`."""
-    plan = _with_defaults(starting_plan, options)
+    plan = with_defaults(starting_plan, options)
     options = {name: value for name, value in options.items() if name not in plan}
     inputs = run.provenance.inputs
     run._check_out(with_signals=False)
@@ -32,7 +32,7 @@ def run_gradients(run: Run, **options: Any) -> tuple[Finished, GradientCompariso
     if not np.isfinite([comparison.equilibrium.gap, comparison.equilibrium.total_time]).all():
         raise InputError(_OVERFLOW)
 
-    settings = {**plan, **_with_defaults(compare_gradients, options)}
+    settings = {**plan, **with_defaults(compare_gradients, options)}
     provenance = replace(
         run.provenance,
         options={**run.provenance.options, **settings},
@@ -50,9 +50,9 @@ def run_gradients(run: Run, **options: Any) -> tuple[Finished, GradientCompariso
     results = replace(results, summary=as_json(summary))
     if run.out is None:
         return Finished(results, []), comparison
-    write_files(run.out, {GRADIENTS: csv_text(comparison.gradients).encode()}, inputs=inputs)
-    files = store(run.out, results, None, inputs=inputs)
-    return Finished(results, [GRADIENTS, *files]), comparison
+    others = {GRADIENTS: csv_text(comparison.gradients).encode()}
+    files = store(run.out, results, None, inputs=inputs, others=others)
+    return Finished(results, files), comparison
 
 
 def _failures(comparison: GradientComparison) -> list[str]:

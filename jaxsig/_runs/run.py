@@ -4,6 +4,7 @@ import inspect
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,15 +17,24 @@ from jaxsig._formats.signal_table import signal_frame
 from jaxsig._load import input_files, load
 from jaxsig._model.problem import Problem
 from jaxsig._report.describe import Provenance, describe
-from jaxsig._report.record import TABLES, StoredResults
-from jaxsig._runs.reading import SUMMARY
-from jaxsig._runs.writing import SIGNALS, check_folder, hash_files, store
+from jaxsig._report.record import StoredResults
+from jaxsig._runs.writing import (
+    REPORT,
+    SIGNALS,
+    USUAL_FILES,
+    add_report,
+    check_folder,
+    hash_files,
+    plan_files,
+    retimed_names,
+    store,
+)
 from jaxsig._search.loop import Progress
 from jaxsig._search.optimize import optimize
 from jaxsig._search.result import Result, SearchInterrupted
 
 _FILE_OPTIONS = inspect.signature(input_files).parameters.keys()
-_NOT_OPTIONS = ("problem", "splits", "progress", "strict", "options")
+_NOT_OPTIONS = ("problem", "splits", "progress", "strict", "options", "checkpoint")
 _OVERFLOW = "the travel times are too large to compute; check the scale of demand and capacities"
 
 
@@ -50,8 +60,8 @@ class Run:
     def load(cls, network: PathLike, *, out: PathLike | None = None, **options: Any) -> Self:
         """Read a network with the options of `jaxsig.load`."""
         problem = load(network, **options)
-        files = input_files(network, **{k: v for k, v in options.items() if k in _FILE_OPTIONS})
-        settings = _with_defaults(load, {"network": network, **options})
+        files = files_of({"network": network, **options})
+        settings = with_defaults(load, {"network": network, **options})
         return cls(problem, Provenance(inputs=hash_files(files), options=settings), out)
 
     def assign(self, **options: Any) -> Finished:
@@ -64,43 +74,52 @@ class Run:
         seconds = time.perf_counter() - began
         if not np.isfinite([equilibrium.gap, equilibrium.total_time]).all():
             raise InputError(_OVERFLOW)
-        return self._finish(equilibrium, _with_defaults(assign, options), seconds, with_signals)
+        results = self._described(equilibrium, with_defaults(assign, options), seconds)
+        if self.out is None:
+            return Finished(results, [])
+        signals = signal_frame(self.problem, equilibrium.splits) if with_signals else None
+        return Finished(results, store(self.out, results, signals, inputs=self.provenance.inputs))
 
     def optimize(
         self, *, progress: Callable[[Progress], None] | None = None, **options: Any
     ) -> Finished:
         """Search with the options of `jaxsig.optimize`."""
-        self._check_out(with_signals=True)
+        if self.out is not None:
+            self._check_out(True, REPORT, *retimed_names(self.problem))
         try:
             result = optimize(self.problem, progress=progress, strict=False, **options)
         except SearchInterrupted as interruption:
             result = interruption.result
         except ConvergenceError:  # without `strict`, only for a start whose times are not finite
             raise InputError(_OVERFLOW) from None
-        return self._finish(result, _with_defaults(optimize, options), None, with_signals=True)
-
-    def _check_out(self, with_signals: bool) -> None:
-        if self.out is not None:
-            names = [SUMMARY, *(f"{name}.csv" for name in TABLES), *[SIGNALS] * with_signals]
-            check_folder(self.out, names, inputs=self.provenance.inputs)
-
-    def _finish(
-        self,
-        outcome: Result | Equilibrium,
-        options: Mapping[str, Any],
-        seconds: float | None,
-        with_signals: bool,
-    ) -> Finished:
-        options = {**self.provenance.options, **options}
-        provenance = replace(self.provenance, options=options, seconds=seconds)
-        results = describe(self.problem, outcome, provenance)
+        results = self._described(result, with_defaults(optimize, options), None)
         if self.out is None:
             return Finished(results, [])
-        signals = signal_frame(self.problem, outcome.splits) if with_signals else None
-        return Finished(results, store(self.out, results, signals, inputs=provenance.inputs))
+        inputs = self.provenance.inputs
+        results, plans = plan_files(self.problem, results)
+        files = store(self.out, results, None, inputs=inputs, others=plans)
+        results, report = add_report(self.out, results, inputs=inputs)
+        return Finished(results, [*report, *files])
+
+    def _check_out(self, with_signals: bool, *others: str) -> None:
+        if self.out is not None:
+            names = [*USUAL_FILES, *[SIGNALS] * with_signals, *others]
+            check_folder(self.out, names, inputs=self.provenance.inputs)
+
+    def _described(
+        self, outcome: Result | Equilibrium, options: Mapping[str, Any], seconds: float | None
+    ) -> StoredResults:
+        options = {**self.provenance.options, **options}
+        provenance = replace(self.provenance, options=options, seconds=seconds)
+        return describe(self.problem, outcome, provenance)
 
 
-def _with_defaults(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def files_of(options: Mapping[str, Any]) -> list[Path]:
+    """The files that `load` reads with these options, of which one is the network."""
+    return input_files(**{name: options[name] for name in options if name in _FILE_OPTIONS})
+
+
+def with_defaults(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Every option of a call, so that its record holds even if a default changes."""
     parameters = inspect.signature(function).parameters.values()
     return {p.name: given.get(p.name, p.default) for p in parameters if p.name not in _NOT_OPTIONS}

@@ -5,8 +5,11 @@ import json
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError
@@ -14,11 +17,14 @@ from jaxsig._formats.output import PathLike, check_outputs, csv_text, write_file
 from jaxsig._formats.signal_table import signal_frame
 from jaxsig._model.problem import Problem
 from jaxsig._report.describe import Provenance, describe
-from jaxsig._report.record import TABLES, StoredResults, as_json
+from jaxsig._report.record import TABLES, StoredResults, as_json, warned
 from jaxsig._runs.reading import SUMMARY, checksum, read_summary
 from jaxsig._search.result import Result
 
 SIGNALS = "signals.csv"
+REPORT = "report.html"
+CHECKPOINT = "checkpoint.npz"
+USUAL_FILES = (SUMMARY, *(f"{name}.csv" for name in TABLES))
 
 
 def write_results(
@@ -41,8 +47,45 @@ def write_results(
     sources = (problem.network.source, problem.signals.source)
     known = [s.name for s in sources if s.lines is not None and Path(s.name).is_file()]
     hashes = hash_files([*known, *inputs])
-    signals = signal_frame(problem, result.splits) if isinstance(result, Result) else None
-    store(folder, describe(problem, result, Provenance(inputs=hashes)), signals, inputs=hashes)
+    results = describe(problem, result, Provenance(inputs=hashes))
+    if isinstance(result, Equilibrium):
+        store(folder, results, None, inputs=hashes)
+        return
+    results, plans = plan_files(problem, results)
+    # A format may keep its timings in several files, beside the one that the problem knows of.
+    protected = [
+        *hashes,
+        *(Path(path).with_name(n) for path in known for n in plans.keys() - {SIGNALS}),
+    ]
+    store(folder, results, None, inputs=protected, others=plans)
+    add_report(folder, results, inputs=protected)
+
+
+def plan_files(problem: Problem, results: StoredResults) -> tuple[StoredResults, dict[str, bytes]]:
+    """The plan as a signal table and in the user's own format, or a warning in place of that."""
+    files = {SIGNALS: csv_text(signal_frame(problem, results.splits)).encode()}
+    try:
+        return results, files | _retimed(problem, results.splits)
+    except InputError as error:
+        return warned(
+            results, f"The plan is only in {SIGNALS}, not in its own format: {error}"
+        ), files
+
+
+def retimed_names(problem: Problem) -> list[str]:
+    """The files that a plan will have in the user's own format, if it can be written."""
+    with suppress(InputError):
+        return list(_retimed(problem, problem.splits))
+    return []
+
+
+def _retimed(problem: Problem, splits: ArrayLike) -> dict[str, bytes]:
+    """The files that the signals came from under a plan, by names that no other result has."""
+    if (original := problem._layout.original) is None:
+        return {}
+    taken = (*USUAL_FILES, SIGNALS, REPORT, CHECKPOINT)
+    files = original.retimed(problem, np.asarray(splits, float))
+    return {f"retimed_{name}" if name.lower() in taken else name: files[name] for name in files}
 
 
 def store(
@@ -51,14 +94,27 @@ def store(
     signals: pd.DataFrame | None,
     *,
     inputs: Collection[PathLike],
+    others: Mapping[str, bytes] | None = None,
 ) -> list[str]:
     """Write a run's files, remove those left by an earlier run, and return the names written."""
+    return replace_run(folder, run_files(results, signals, others), inputs=inputs)
+
+
+def run_files(
+    results: StoredResults, signals: pd.DataFrame | None, others: Mapping[str, bytes] | None
+) -> dict[str, bytes]:
+    """The contents of a result folder, by name, with the summary last."""
     tables = {f"{name}.csv": getattr(results, name) for name in TABLES} | {SIGNALS: signals}
     contents = {name: csv_text(t).encode() for name, t in tables.items() if t is not None}
+    contents |= others or {}
     files = {name: checksum(content) for name, content in contents.items()}
-    summary = as_json({**results.summary, "files": files})
-    contents[SUMMARY] = (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode()
+    return contents | {SUMMARY: _json({**results.summary, "files": files})}
 
+
+def replace_run(
+    folder: PathLike, contents: Mapping[str, bytes], *, inputs: Collection[PathLike]
+) -> list[str]:
+    """`store`, for files that are ready."""
     check_folder(folder, contents, inputs=inputs)
     earlier = _earlier_files(folder)
     write_files(folder, contents, inputs=inputs)
@@ -70,13 +126,34 @@ def store(
     return list(contents)
 
 
+def add_report(
+    folder: PathLike, results: StoredResults, *, inputs: Collection[PathLike]
+) -> tuple[StoredResults, list[str]]:
+    """Draw a run that is already stored, so that no failure here can cost more than the report."""
+    summary = read_summary(Path(folder).expanduser())
+    try:
+        from jaxsig._report.html import run_report  # matplotlib is slow to import
+
+        page = run_report(results).encode()
+        summary["files"][REPORT] = checksum(page)
+        write_files(folder, {REPORT: page, SUMMARY: _json(summary)}, inputs=inputs)
+    except Exception as error:
+        results = warned(results, f"{REPORT} could not be made: {type(error).__name__}: {error}")
+        summary["files"].pop(REPORT, None)
+        summary["warnings"] = results.summary["warnings"]
+        with suppress(InputError):
+            write_files(folder, {SUMMARY: _json(summary)}, inputs=inputs)
+        return results, []
+    return results, [REPORT]
+
+
 def check_folder(folder: PathLike, names: Collection[str], *, inputs: Iterable[PathLike]) -> None:
     """Refuse a folder where writing these files would fail, or lose an input or a user's edits."""
     if folder == "":
         raise InputError("the output folder must be a path, not an empty string")
     check_outputs(folder, names, inputs=inputs)
     for path, is_untouched in _earlier_files(folder).items():
-        if path.name == SIGNALS and SIGNALS in names and not is_untouched:
+        if path.name in names and path.name not in (*USUAL_FILES, REPORT) and not is_untouched:
             raise InputError(f"{path} was edited after its run; move it, or write somewhere else")
 
 
@@ -90,6 +167,10 @@ def hash_files(paths: Iterable[PathLike]) -> dict[str, str]:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     return hashes
+
+
+def _json(summary: Mapping[str, Any]) -> bytes:
+    return (json.dumps(as_json(summary), indent=2, allow_nan=False) + "\n").encode()
 
 
 def _earlier_files(folder: PathLike) -> Mapping[Path, bool]:
