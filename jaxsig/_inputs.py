@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxsig._errors import InputError
-from jaxsig._formats import tntp
+from jaxsig._formats import gmns, tntp, utdf
 from jaxsig._formats.frames import network_from_frame
 from jaxsig._formats.output import PathLike
 from jaxsig._formats.scenario import Files, Format, Scenario
@@ -17,7 +17,7 @@ from jaxsig._model.demand import Demand
 from jaxsig._model.signals import Signals
 from jaxsig._networks import BUILT_IN
 
-_FORMATS: tuple[Format, ...] = (tntp,)
+_FORMATS: tuple[Format, ...] = (tntp, gmns, utdf)
 
 
 class Inputs(NamedTuple):

@@ -169,7 +169,8 @@ def read_scenario(
     if trips is not None and not isinstance(demand, Demand):
         trips = without_zeros(trips)
         if scenario.place_demand:
-            trips = scenario.place_demand(trips, notes)
+            roads, trips = scenario.place_demand(scenario.network, trips, notes)
+            scenario = dataclasses.replace(scenario, network=roads)
     if trips is not None and demand_period != HOUR:
         trips = _hourly(trips, demand_period, notes)
     if is_auto(signals):

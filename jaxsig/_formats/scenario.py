@@ -27,8 +27,8 @@ class Scenario:
         cost: The format's default cost.
         signal_nodes: The nodes marked as having a signal, if the format marks any.
         capacity_is_saturation: Whether capacities are flows in green, before any signal's share.
-        place_demand: Turns a table of trips between zones into one between nodes, and adds to the
-            notes. None if the format's zones are its nodes.
+        place_demand: Turns a table of trips between zones into one between nodes, adding centroids
+            to the network, and notes. None if the format's zones are its nodes.
         counts: Traffic counts, from which demand can be estimated.
         zones: The nodes where estimated trips may start and end.
         original: For writing the signals back in this format.
@@ -41,7 +41,7 @@ class Scenario:
     cost: str = "bpr"
     signal_nodes: frozenset[Label] | None = None
     capacity_is_saturation: bool = False
-    place_demand: Callable[[Demand, list[str]], Demand] | None = None
+    place_demand: Callable[[Network, Demand, list[str]], tuple[Network, Demand]] | None = None
     counts: Counts | None = None
     zones: tuple[Label, ...] | None = None
     original: Original | None = None

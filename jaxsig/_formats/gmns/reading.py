@@ -1,0 +1,157 @@
+"""Finding a GMNS folder's tables, and reading them into a scenario."""
+
+from collections.abc import Iterable
+from functools import partial
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+
+from jaxsig._errors import InputError, raise_faults
+from jaxsig._formats.demand_file import read_demand
+from jaxsig._formats.gmns.links import build_network, read_links, read_supply
+from jaxsig._formats.gmns.movements import Movements, build_turns, read_movements
+from jaxsig._formats.gmns.nodes import read_nodes
+from jaxsig._formats.gmns.plans import Phase, read_phases
+from jaxsig._formats.gmns.signals import Service, build_signals, read_services
+from jaxsig._formats.gmns.tables import SCHEMAS, numbers, read_gmns_table
+from jaxsig._formats.gmns.units import Units, choose_units
+from jaxsig._formats.gmns.uses import Use
+from jaxsig._formats.gmns.writing import Timings
+from jaxsig._formats.gmns.zones import place_demand
+from jaxsig._formats.scenario import Files, Scenario, gathering
+from jaxsig._formats.table import Table
+from jaxsig._model.columns import Label
+
+DESCRIPTION = "a GMNS folder (node.csv and link.csv)"
+
+_SIGNAL_TABLES = tuple(kind for kind in SCHEMAS if kind.startswith("signal"))
+_TIMINGS = ("signal_timing_plan", "signal_timing_phase", "signal_phase_mvmt")
+
+
+def find_files(path: Path, *, with_demand: bool) -> Files | None:
+    """The tables in a folder, or beside its link.csv, by kind."""
+    files = _tables_at(path, "link", [*SCHEMAS, *["demand"] * with_demand])
+    if files and "node" not in files:
+        raise InputError(f"{files['link'].parent}: a GMNS folder needs node.csv beside link.csv")
+    return files
+
+
+def find_signal_files(path: Path) -> Files | None:
+    """The signal tables in a folder, or beside its signal_timing_phase.csv, by kind."""
+    return _tables_at(path, "signal_timing_phase", _SIGNAL_TABLES)
+
+
+def _tables_at(path: Path, main: str, kinds: Iterable[str]) -> Files | None:
+    if not path.is_dir() and (path.name.lower() != f"{main}.csv" or not path.exists()):
+        return None
+    folder = path if path.is_dir() else path.parent
+    by_name = {file.name.lower(): file for file in sorted(folder.iterdir())}
+    files = {kind: by_name[f"{kind}.csv"] for kind in kinds if f"{kind}.csv" in by_name}
+    return files if main in files else None
+
+
+def read(
+    files: Files,
+    *,
+    time_unit: str | None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    capacity_per: str | None = None,
+    use: str | None = None,
+    timing_plan: Label | Iterable[Label] | None = None,
+    permitted_factor: float = 0.5,
+    demand_ids: str | None = None,
+) -> Scenario:
+    """Read a folder, and report the faults of all its tables together."""
+    if not isinstance(permitted_factor, Real) or not 0 < permitted_factor <= 1:
+        raise InputError(f"permitted_factor is {permitted_factor!r}; it must be over 0, up to 1")
+    time_unit = time_unit or "minutes"
+    notes: list[str] = []
+    faults: list[str] = []
+    tables, readable = _read_tables(files, faults, notes)
+    demand = None
+    if "demand" in files:
+        with gathering(faults):
+            demand = read_demand(files["demand"], notes)
+    if not readable.issuperset(files.keys() & {"node", "link", "config", "use_group"}):
+        raise InputError(*faults)
+
+    vehicles = Use(use, tables.get("use_group"))
+    nodes = read_nodes(tables["node"], faults)
+    links = read_links(tables["link"], nodes, vehicles, faults, notes)
+    units = None
+    with gathering(faults):
+        units = choose_units(
+            links.table, tables.get("config"), nodes.coordinates, length_unit, speed_unit, notes
+        )
+    with gathering(faults):
+        supply = read_supply(links, units or Units("mile", "mph"), capacity_per, notes)
+    movements = None
+    if "movement" in tables:
+        movements = read_movements(tables["movement"], nodes, links, vehicles, faults, notes)
+    phases: list[Phase] = []
+    services: list[Service] = []
+    if readable.issuperset(files.keys() & {"movement", *_TIMINGS}):
+        phases, services = _read_timings(tables, movements, timing_plan, faults, notes)
+    raise_faults(faults)
+
+    turns = build_turns(movements, links, time_unit, notes) if movements else None
+    network = build_network(links, nodes, supply, turns, time_unit)
+    signals = None
+    if phases:
+        table = tables["signal_timing_phase"]
+        signals = build_signals(table, phases, services, network, supply, permitted_factor, notes)
+    linked = set(network.nodes)
+    zones = [own[0] for own in nodes.zones.values() if len(own) == 1 and own[0] in linked]
+    timings = Timings({kind: tables[kind] for kind in _SIGNAL_TABLES if kind in tables}, phases)
+    return Scenario(
+        network=network,
+        demand=demand,
+        signals=signals,
+        signal_nodes=nodes.signals & linked or None,
+        # A volume-delay function's capacity is what the link carries after any signal.
+        capacity_is_saturation=bool(np.isnan(numbers(links.table, "VDF_cap1")).all()),
+        place_demand=partial(place_demand, nodes, demand_ids),
+        zones=tuple(zones) or None,
+        original=timings if signals else None,
+        notes=tuple(notes),
+    )
+
+
+def _read_tables(
+    files: Files, faults: list[str], notes: list[str]
+) -> tuple[dict[str, Table], set[str]]:
+    """The tables that have rows, and the kinds of all that could be read."""
+    tables, readable = {}, set()
+    for kind in filter(files.__contains__, SCHEMAS):
+        with gathering(faults):
+            if table := read_gmns_table(files[kind], kind, notes):
+                tables[kind] = table
+            readable.add(kind)
+    return tables, readable
+
+
+def _read_timings(
+    tables: dict[str, Table],
+    movements: Movements | None,
+    timing_plan: Label | Iterable[Label] | None,
+    faults: list[str],
+    notes: list[str],
+) -> tuple[list[Phase], list[Service]]:
+    present = [tables[kind] for kind in _TIMINGS if kind in tables]
+    if not present:
+        if timing_plan is not None:
+            notes.append("No GMNS timing tables are read, so the timing plan is not used.")
+        return [], []
+    if movements is None or len(present) < len(_TIMINGS):
+        absent = [f"{kind}.csv" for kind in (*_TIMINGS, "movement") if kind not in tables]
+        faults.append(
+            f"{present[0].name}: signal timings also need rows in {' and '.join(absent)}; "
+            "--signals (signals=) takes a signal table or auto instead"
+        )
+        return [], []
+    plans, phases, phase_movements = present
+    services = read_services(phase_movements, phases, movements, faults)
+    with_vehicles = {service.timing_phase_id for service in services}
+    return read_phases(plans, phases, timing_plan, with_vehicles, faults, notes), services

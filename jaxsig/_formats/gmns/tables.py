@@ -1,0 +1,138 @@
+"""The tables of a GMNS folder: their names, their columns, and their keys."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsig._formats.table import Schema, Table, parse_table
+from jaxsig._formats.text import read_text
+from jaxsig._model.columns import Label, as_label
+
+SCHEMAS = {
+    "config": Schema(
+        labels=("dataset_name", "short_length", "long_length", "speed", "crs"),
+        numbers=(),
+        required=(),
+    ),
+    "node": Schema(
+        labels=("node_id", "node_type", "ctrl_type", "zone_id"),
+        numbers=("x_coord", "y_coord"),
+        required=("node_id",),
+        aliases={"ctrl_type": ("control_type",), "x_coord": ("x",), "y_coord": ("y",)},
+    ),
+    "link": Schema(
+        labels=(
+            *("link_id", "from_node_id", "to_node_id", "directed", "dir_flag"),
+            *("facility_type", "link_type_name", "allowed_uses", "osm_way_id"),
+            "link_type",  # unused, but no misspelling of link_type_name
+        ),
+        numbers=(
+            *("length", "free_speed", "capacity", "lanes", "toll"),
+            *("VDF_fftt1", "VDF_cap1", "VDF_alpha1", "VDF_beta1"),
+        ),
+        required=("from_node_id", "to_node_id"),
+        aliases={f"VDF_{name}1": (f"VDF_{name}",) for name in ("fftt", "cap", "alpha", "beta")},
+    ),
+    "use_group": Schema(labels=("use_group", "uses"), numbers=(), required=("use_group", "uses")),
+    "movement": Schema(
+        labels=(
+            *("mvmt_id", "node_id", "ib_link_id", "ob_link_id", "allowed_uses"),
+            *("start_ob_lane", "end_ob_lane"),  # unused, but no misspelling of the inbound lanes
+        ),
+        numbers=("start_ib_lane", "end_ib_lane", "penalty", "capacity"),
+        required=("mvmt_id", "node_id", "ib_link_id", "ob_link_id"),
+    ),
+    "signal_controller": Schema(labels=("controller_id",), numbers=(), required=("controller_id",)),
+    "signal_timing_plan": Schema(
+        labels=("timing_plan_id", "controller_id", "timeday_id", "time_day"),
+        numbers=("cycle_length",),
+        required=("timing_plan_id", "controller_id"),
+    ),
+    "signal_timing_phase": Schema(
+        labels=(
+            *("timing_phase_id", "timing_plan_id", "signal_phase_num"),
+            *("ring", "barrier", "position"),
+        ),
+        numbers=(
+            *("min_green", "max_green", "extension", "clearance", "walk_time", "ped_clearance"),
+            *("opt_min_green", "opt_max_green"),
+        ),
+        required=("timing_phase_id", "timing_plan_id", "signal_phase_num", "min_green"),
+    ),
+    "signal_phase_mvmt": Schema(
+        labels=("signal_phase_mvmt_id", "timing_phase_id", "mvmt_id", "link_id", "protection"),
+        numbers=(),
+        required=("timing_phase_id", "mvmt_id"),
+    ),
+}
+
+_NAN = re.compile(r"(?<![^,;\t\n])NaN(?![^,;\t\n])")  # the specification's other way to be blank
+_ONE_LINE = re.compile(r"\s*[^\n]*[\s,;]*")
+
+
+def read_gmns_table(path: Path, kind: str, notes: list[str]) -> Table | None:
+    """One table, or None for an optional one with nothing under its header."""
+    text = read_text(path, notes)
+    if kind not in ("node", "link") and text.strip() and _ONE_LINE.fullmatch(text):
+        notes.append(f"{path} has no rows.")
+        return None
+    return parse_table(str(path), _NAN.sub("", text), SCHEMAS[kind], notes)
+
+
+def size(table: Table) -> int:
+    """How many rows a table has."""
+    return len(table.lines or ())
+
+
+def labels(table: Table, column: str) -> list[Any]:
+    """A column of ids, with None for blanks and for all of an absent column."""
+    return list(map(as_label, table.columns.get(column, [""] * size(table))))
+
+
+def words(table: Table, column: str) -> list[str]:
+    """A column of text in lower case."""
+    return ["" if label is None else str(label).casefold() for label in labels(table, column)]
+
+
+def numbers(table: Table, column: str) -> Float[np.ndarray, " rows"]:
+    """A column of numbers, with NaN for blanks and for all of an absent column."""
+    return np.array(table.columns.get(column, [np.nan] * size(table)), float)
+
+
+def where(is_so: Any) -> list[int]:
+    """The rows where a condition holds."""
+    return np.flatnonzero(is_so).tolist()
+
+
+def primary_key(table: Table, column: str, faults: list[str]) -> dict[Label, int]:
+    """The row of each id."""
+    ids = labels(table, column)
+    rows: dict[Label, int] = {}
+    repeats = [row for row, label in enumerate(ids) if rows.setdefault(label, row) != row]
+    faults += table.faults(where([label is None for label in ids]), f"{column} is blank")
+    faults += table.faults(
+        (row for row in repeats if ids[row] is not None), f"{column} is used by an earlier row", ids
+    )
+    return {label: row for label, row in rows.items() if label is not None}
+
+
+def foreign_key(
+    table: Table,
+    column: str,
+    known: Mapping[Label, Any],
+    of: str,
+    faults: list[str],
+    *,
+    required: bool = True,
+) -> list[Any]:
+    """A column of ids from the table `of`, with None for those that are not in it."""
+    ids = labels(table, column)
+    if required:
+        faults += table.faults(where([label is None for label in ids]), f"{column} is blank")
+    unknown = where([label is not None and label not in known for label in ids])
+    faults += table.faults(unknown, f"{column} is not in {of}.csv", ids)
+    return [label if label in known else None for label in ids]

@@ -1,0 +1,136 @@
+"""The units of lengths and speeds: from options, config.csv, the dialect or the coordinates."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsig._errors import InputError
+from jaxsig._formats.coordinates import Coordinates
+from jaxsig._formats.gmns.tables import labels, numbers, size, words
+from jaxsig._formats.table import Table
+
+METERS = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
+METERS_A_SECOND = {"mph": 0.44704, "kph": 1 / 3.6, "m/s": 1.0}
+
+_SPELLINGS = {
+    "mile": "miles mi",
+    "km": "kilometer kilometers kilometre kilometres",
+    "meter": "meters metre metres m",
+    "foot": "feet ft",
+    "mph": "mi/h mi/hr mile/hour miles/hour",
+    "kph": "km/h km/hr kmh kmph kilometer/hour kilometers/hour kilometres/hour",
+    "m/s": "mps meter/second meters/second metres/second",
+}
+_EARTH_RADIUS = 6_371_000.0  # meters
+_DETOUR = (0.8, 1.6)  # a typical link's length over the distance between its ends
+_ABSURD = 30.0  # times longer or shorter than that; mile for km is less, mile for foot more
+
+
+class Units(NamedTuple):
+    """Keys of `METERS` and `METERS_A_SECOND`."""
+
+    length: str
+    speed: str
+
+
+def choose_units(
+    links: Table,
+    config: Table | None,
+    coordinates: Coordinates,
+    length_unit: str | None,
+    speed_unit: str | None,
+    notes: list[str],
+) -> Units:
+    """Settle the units, and note where each came from."""
+    if config is not None and size(config) > 1:
+        raise InputError(config.fault(1, "config.csv must have a single row"))
+    crs = words(config, "crs")[0] if config else ""
+    is_degrees = _are_degrees(coordinates, crs)
+    ratio = _length_over_distance(links, coordinates, is_degrees)
+
+    length, length_from = _stated("length", length_unit, config, "long_length", METERS)
+    speed, speed_from = _stated("speed", speed_unit, config, "speed", METERS_A_SECOND)
+    fitting = [u for u in METERS if _DETOUR[0] <= ratio * METERS[u] <= _DETOUR[1] and is_degrees]
+    if length is not None:
+        if config and length_unit is None and crs:
+            _check_scale(config, links, length, ratio, is_degrees)
+    elif "osm_way_id" in links.columns and (not fitting or "meter" in fitting):
+        length, length_from = "meter", "as osm2gmns writes them"
+    elif fitting:
+        length = min(fitting, key=lambda unit: abs(math.log(ratio * METERS[unit])))
+        length_from = "not stated, but it fits the coordinates"
+    else:
+        length, length_from = "km" if speed in ("kph", "m/s") else "mile", "not stated, so assumed"
+    if speed is None:
+        speed = "mph" if length in ("mile", "foot") else "kph"
+        speed_from = "not stated, so taken to match"
+    notes.append(
+        f"The length unit is {length} ({length_from}) and the speed unit {speed} ({speed_from}); "
+        "--length-unit and --speed-unit (length_unit=, speed_unit=) set others."
+    )
+    return Units(length, speed)
+
+
+def _stated(
+    what: str, option: str | None, config: Table | None, column: str, units: Mapping[str, float]
+) -> tuple[str | None, str]:
+    """The unit that the option or else the config table names, and which of them did."""
+    text = option if option is not None else config and labels(config, column)[0]
+    if text is None:
+        return None, ""
+    spelling = "".join(str(text).casefold().replace(" per ", "/").split())
+    for unit in units:
+        if spelling in (unit, *_SPELLINGS[unit].split()):
+            return unit, "from config.csv" if option is None else "as given"
+    cause = f"unknown {what} unit {text!r}; choose from {', '.join(units)}"
+    raise InputError(config.fault(0, cause) if config and option is None else cause)
+
+
+def _are_degrees(coordinates: Coordinates, crs: str) -> bool:
+    """Longitudes and latitudes are in range and, unlike a sketch's, seldom round."""
+    points = np.array(list(coordinates.values())).reshape(-1, 2)
+    if not len(points) or (np.abs(points) > (180, 90)).any():
+        return False
+    return "4326" in crs or "wgs" in crs or bool(np.mean(points != points.round(2)) > 0.25)
+
+
+def _length_over_distance(links: Table, coordinates: Coordinates, is_degrees: bool) -> float:
+    """The median of length / straight distance, in meters for degrees. NaN if there is none."""
+    start, end = (
+        np.array([coordinates.get(node, (np.nan, np.nan)) for node in labels(links, column)])
+        for column in ("from_node_id", "to_node_id")
+    )
+    with np.errstate(all="ignore"):
+        dx, dy = (end - start).T
+        if is_degrees:
+            dx, dy = np.radians([dx * np.cos(np.radians(start[:, 1])), dy]) * _EARTH_RADIUS
+        ratios = numbers(links, "length") / np.hypot(dx, dy)
+    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+    return float(np.median(ratios)) if ratios.size else math.nan
+
+
+def _check_scale(config: Table, links: Table, unit: str, ratio: float, is_degrees: bool) -> None:
+    """Refuse a stated unit that is far from the coordinates', if projected meters or feet."""
+    scales = [1.0] if is_degrees else [METERS["meter"], METERS["foot"]]
+    factors = [ratio * METERS[unit] / scale for scale in scales]
+    if not (min(factors) > _ABSURD or max(factors) < 1 / _ABSURD):
+        return
+    fitting = [
+        other
+        for other, meters in METERS.items()
+        if any(_DETOUR[0] <= ratio * meters / scale <= _DETOUR[1] for scale in scales)
+    ]
+    typical = np.nanmedian(numbers(links, "length"))
+    ends = "meters" if is_degrees else "units of the coordinates"
+    guess = f"They would agree in {' or '.join(fitting)}. " if fitting else ""
+    raise InputError(
+        config.fault(
+            0,
+            f"long_length is {unit}, but then the lengths in {links.name} disagree with the "
+            f"coordinates: a typical link has length {typical:g}, and its ends are about "
+            f"{typical / ratio:.4g} {ends} apart. {guess}"
+            "Correct config.csv, or give the unit as --length-unit (length_unit=).",
+        )
+    )
