@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ def grid():
 @pytest.fixture(scope="module")
 def result(grid):
     return jaxsig.optimize(grid, "gradient", start="unequal", max_iterations=3)
+
+
+@pytest.fixture(autouse=True)
+def no_drawing(monkeypatch):
+    monkeypatch.setattr("jaxsig._report.html.run_report", lambda results: "a report")
 
 
 @pytest.fixture
@@ -52,6 +58,7 @@ def test_awkward_labels_and_turns_come_back(tmp_path):
         free_flow_time=1,
         capacity=900,
         coordinates={"NA": (1, 2.5)},
+        turns=jaxsig.Turns(from_node=["007"], to_node="=a,b", next_node=5, penalty=0.5),
     )
     demand = jaxsig.Demand(origin=["NA", "007"], destination=[5, 5], flow=100)
     signals = jaxsig.Signals(
@@ -63,6 +70,7 @@ def test_awkward_labels_and_turns_come_back(tmp_path):
     stored = jaxsig.read_results(tmp_path)
     pd.testing.assert_frame_equal(stored.movements, jaxsig.movement_table(problem, equilibrium))
     assert tuple(zip(stored.phases.junction, stored.phases.phase, strict=True)) == problem.phases
+    pd.testing.assert_frame_equal(stored.turns, jaxsig.turn_table(problem, equilibrium))
     places = stored.phases[["node", "ring", "barrier", "lost_time"]]
     assert places.to_numpy().tolist() == [["=a,b", 1, 1, 0]] * 2
     assert stored.nodes.node.tolist() == ["NA", "007", "=a,b", 5]
@@ -102,6 +110,55 @@ def test_an_input_is_never_overwritten(folder, result):
     with pytest.raises(jaxsig.InputError, match="is an input"):
         jaxsig.write_results(folder, problem, result)
     assert contents(folder) == before
+
+
+def with_original(problem, retimed):
+    layout = dataclasses.replace(problem._layout, original=SimpleNamespace(retimed=retimed))
+    return dataclasses.replace(problem, _layout=layout)
+
+
+def test_the_plan_is_also_written_in_its_own_format(folder, grid, result):
+    def retimed(problem, splits):
+        return {"timing.txt": splits.tobytes(), "links.csv": b"theirs"}
+
+    problem = with_original(grid, retimed)
+    jaxsig.write_results(folder, problem, result)
+    stored = jaxsig.read_results(folder)
+    assert contents(folder)["timing.txt"] == stored.splits.tobytes()
+    assert contents(folder)["retimed_links.csv"] == b"theirs"
+    assert {*stored.summary["files"], "summary.json"} == set(contents(folder))
+    with pytest.raises(jaxsig.InputError, match="is an input"):
+        jaxsig.write_results(folder, problem, result, inputs=[folder / "timing.txt"])
+    (folder / "timing.txt").write_text("edited")
+    with pytest.raises(jaxsig.InputError, match="edited"):
+        jaxsig.write_results(folder, problem, result)
+
+
+def test_a_plan_that_its_format_cannot_hold_is_still_kept(tmp_path, grid, result):
+    def retimed(problem, splits):
+        raise jaxsig.InputError("too fine")
+
+    jaxsig.write_results(tmp_path, with_original(grid, retimed), result)
+    assert "too fine" in jaxsig.read_results(tmp_path).summary["warnings"][-1]
+    assert (tmp_path / "signals.csv").exists()
+
+
+def test_a_failure_in_drawing_costs_only_the_report(folder, grid, result, monkeypatch):
+    assert (folder / "report.html").read_text() == "a report"
+    monkeypatch.setattr("jaxsig._report.html.run_report", lambda results: 1 / 0)
+    jaxsig.write_results(folder, grid, result)
+    assert "ZeroDivisionError" in jaxsig.read_results(folder).summary["warnings"][-1]
+    assert not (folder / "report.html").exists()
+
+
+def test_a_junction_that_no_split_can_serve_is_a_warning(folder, grid):
+    def warnings():
+        return " ".join(jaxsig.read_results(folder).summary["warnings"])
+
+    assert "no split" not in warnings()
+    crowded = grid.replace(demand=5 * grid.demand)
+    jaxsig.write_results(folder, crowded, jaxsig.assign(crowded))
+    assert "no split" in warnings()
 
 
 def test_a_full_disk_leaves_the_earlier_run_whole(folder, grid, result, monkeypatch):

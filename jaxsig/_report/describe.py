@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.tables import beckmann, link_table, movement_table, turn_table
+from jaxsig._checking.servability import unservable_junctions, unservable_warning
 from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, cost_name
@@ -139,6 +140,8 @@ def _warnings(
             f"Not converged: the equilibrium reached a gap of {float(equilibrium.gap):.2e}, "
             f"where {float(equilibrium._shared.target_gap):.2e} was asked for."
         )
+    if junctions := unservable_junctions(problem, equilibrium):
+        warnings.append(unservable_warning(junctions))
     if past := links["past_limit"].sum():
         warnings.append(
             f"{past} of {len(links)} links are past the limit of Webster's formula, "
