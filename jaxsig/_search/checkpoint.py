@@ -1,0 +1,169 @@
+"""A search between two iterations, as a file: NumPy arrays and a JSON header, without pickle."""
+
+import dataclasses
+import json
+import os
+import secrets
+import sys
+import time
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsig._assignment.arguments import roads_of
+from jaxsig._errors import InputError
+from jaxsig._model.layout import digest
+from jaxsig._model.problem import Problem, cost_name, inputs_of
+from jaxsig._version import __version__
+
+FORMAT_VERSION = 1
+
+_INTERVAL = 5.0  # seconds between writes, at the least
+_OVERHEAD = 0.02  # the share of a search's time that writing may take, at the most
+
+
+class CheckpointError(InputError):
+    """A checkpoint that this search cannot go on from."""
+
+
+class Checkpoint:
+    """The file of one search. It refuses, and so never overwrites, any other file.
+
+    Attributes:
+        saved: What the file held at first, if there was one.
+        failure: Why the last write failed, if it did. The search matters more, and goes on.
+    """
+
+    def __init__(self, path: Any, problem: Problem, settings: Mapping[str, Any]) -> None:
+        if not isinstance(path, str | os.PathLike) or path == "":
+            raise InputError(f"checkpoint must be a path, not {path!r}")
+        self.path = Path(os.path.realpath(Path(path).expanduser()))
+        identity = {"jaxsig version": __version__, "problem": _fingerprint(problem), **settings}
+        self._identity = json.loads(json.dumps(identity, default=lambda value: value.tolist()))
+        home = next(folder for folder in self.path.parents if os.path.lexists(folder))
+        if not (home.is_dir() and os.access(home, os.W_OK | os.X_OK)):
+            raise InputError(f"{path}: cannot be written: {home} is not a writable folder")
+        self.saved: dict[str, Any] | None = self._read() if os.path.lexists(self.path) else None
+        self.failure = ""
+        self._unwritten: tuple[Any, list[np.ndarray]] | None = None
+        self._due = -np.inf
+
+    def keep(self, snapshot: Mapping[str, Any]) -> None:
+        """Copy a snapshot, as the search may be cut short before the next; write it if due."""
+        arrays: list[np.ndarray] = []
+        self._unwritten = _encode(snapshot, arrays), arrays
+        if time.perf_counter() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the last snapshot, whole or not at all."""
+        if self._unwritten is None:
+            return
+        began = time.perf_counter()
+        tree, arrays = self._unwritten
+        header = {"format_version": FORMAT_VERSION, "search": self._identity, "snapshot": tree}
+        draft = self.path.with_name(f".jaxsig-{secrets.token_hex(8)}.tmp")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("xb") as file:
+                np.savez(file, *arrays, jaxsig_checkpoint=json.dumps(header).encode())
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+            self._unwritten, self.failure = None, ""
+        except OSError as error:
+            self.failure = f"The checkpoint {self.path} could not be written: {error.strerror}."
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+        now = time.perf_counter()
+        self._due = now + max(_INTERVAL, (now - began) / _OVERHEAD)
+
+    def refusal(self, cause: str) -> CheckpointError:
+        """The error for a file that does not fit."""
+        return CheckpointError(f"{self.path} {cause}; to start afresh, delete it")
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+                header = json.loads(arrays["jaxsig_checkpoint"].item())
+                self._check(header["format_version"], header.get("search"))
+                return _decode(header["snapshot"], arrays)
+        except CheckpointError:
+            raise
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be read: {error.strerror}") from None
+        except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError, AttributeError):
+            raise self.refusal("is damaged, or is not a checkpoint") from None
+
+    def _check(self, version: int, theirs: Mapping[str, Any]) -> None:
+        if version != FORMAT_VERSION:
+            raise self.refusal(f"is in format {version}, and this release reads {FORMAT_VERSION}")
+        if changed := [name for name, value in self._identity.items() if theirs.get(name) != value]:
+            raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Whether a file is one, of whatever search or release."""
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "jaxsig_checkpoint.npy" in archive.namelist()
+    return False
+
+
+def _fingerprint(problem: Problem) -> str:
+    plans, wiring = problem.plans, problem._layout.wiring
+    names = (cost_name(problem.cost), problem.network.time_unit, repr(problem.phases))
+    shape = (roads_of(problem).id, wiring._digest, plans.lower, plans.upper, plans.equal)
+    return digest(*inputs_of(problem).values(), *shape, *names).hex()
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A tree of records and lists as JSON, with copies of its arrays set aside."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        arrays.append(np.array(value))
+        return {"scalar" if isinstance(value, np.generic) else "array": len(arrays) - 1}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, Mapping):
+        return {"dict": {name: _encode(item, arrays) for name, item in value.items()}}
+    kind = type(value)
+    if names := _fields(kind):
+        fields = {name: _encode(getattr(value, name), arrays) for name in names}
+        return {"record": [kind.__module__, kind.__name__, fields]}
+    return {"tuple" if kind is tuple else "list": [_encode(item, arrays) for item in value]}
+
+
+def _decode(node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if not isinstance(node, dict):
+        return node
+    [(tag, content)] = node.items()
+    match tag:
+        case "array" | "scalar":
+            array = arrays[f"arr_{content}"]
+            return array if tag == "array" else array[()]
+        case "bytes":
+            return bytes.fromhex(content)
+        case "dict":
+            return {name: _decode(item, arrays) for name, item in content.items()}
+        case "list" | "tuple":
+            return (list if tag == "list" else tuple)(_decode(item, arrays) for item in content)
+    module, name, fields = content
+    # A file may name only jaxsig's own plain records, and can import nothing.
+    kind = vars(sys.modules[module])[name]
+    if not kind.__module__.startswith("jaxsig.") or not fields or tuple(fields) != _fields(kind):
+        raise ValueError(f"{name} is no record of a search")
+    return kind(**{name: _decode(item, arrays) for name, item in fields.items()})
+
+
+def _fields(kind: type) -> tuple[str, ...]:
+    """Of a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", ())
