@@ -39,7 +39,7 @@ def draw_convergence(
 ) -> Figure:
     """See `jaxsig.plot.convergence`. Searches under one label share a colour."""
     if against is None and ax is None:
-        axes = dict(zip(_EFFORTS, new_figure(8, 3.2).subplots(1, 2, sharey=True), strict=True))
+        axes = dict(zip(_EFFORTS, new_figure(9, 3.2).subplots(1, 2, sharey=True), strict=True))
     else:
         against = "equilibria" if against is None else against
         choose("measure of effort", against, _EFFORTS)

@@ -75,7 +75,8 @@ def draw_network(
     ends = places.points[np.stack([places.tail, places.head], axis=1)]
     length = abs(ends[:, 1] - ends[:, 0])
     typical = np.median(length[length > 0]) if length.any() else extent
-    room = float(np.clip(0.2 * typical, extent / 220, extent / 45))  # for the widest band
+    least = extent / max(140, 1.5 * len(length) ** 0.5)
+    room = float(np.clip(0.2 * typical, least, extent / 45))  # for the widest band
     hairline = float(np.clip(25 * typical / extent, 0.15, 0.6))
     ax.add_collection(
         LineCollection(list(_xy(ends, places)), colors=_STREET, linewidths=hairline, zorder=1)
@@ -92,7 +93,7 @@ def draw_network(
         zorder=2,
     )
     ax.add_collection(drawn)
-    _mark_signals(ax, results.phases, places, extent, typical)
+    _mark_nodes(ax, results.phases, places, extent, typical)
     _frame(ax, places, margin=room + extent / 50)
     _key(ax, drawn, bands, places)
     return figure_of(ax)
@@ -149,30 +150,30 @@ def _xy(points: Any, places: Places) -> Float[np.ndarray, "... 2"]:
     return np.stack([points.real / places.stretch, points.imag], axis=-1)
 
 
-def _mark_signals(
+def _mark_nodes(
     ax: Axes, phases: pd.DataFrame | None, places: Places, extent: float, typical: float
 ) -> None:
-    """Name the signals where their names fit, or else dot them."""
-    if phases is None or "node" not in phases:
-        return
-    signals = phases.dropna(subset="node").drop_duplicates("junction")
-    node = places.nodes.get_indexer(signals["node"])
-    points = places.points[node[node >= 0]]
+    """Name the signals where their names fit, or else dot them. Without signals, name the nodes."""
+    labels, points = places.nodes.to_numpy(), places.points
+    if phases is not None and "node" in phases:
+        signals = phases[phases["node"].isin(places.nodes)].drop_duplicates("junction")
+        labels = signals["junction"].to_numpy()
+        points = points[places.nodes.get_indexer(signals["node"])]
     if not points.size:
         return
     plane, xy = np.stack([points.real, points.imag], axis=1), _xy(points, places)
     apart = KDTree(plane).query(plane, k=2)[0][:, 1]
-    names = [drawable(name) for name in signals["junction"][node >= 0][: _MOST_NAMED + 1]]
+    names = [drawable(label) for label in labels[: _MOST_NAMED + 1]]
     longest = max(map(len, names))
-    if len(names) > _MOST_NAMED or longest > _LONGEST_NAME or apart.min() < extent / 18:
-        size = np.clip(60 * min(typical, np.median(apart)) / extent, 1.3, 5)
+    if len(names) <= _MOST_NAMED and longest <= _LONGEST_NAME and apart.min() > extent / 22:
+        size = 7 + 3 * max(longest, 2)
+        ax.scatter(*xy.T, s=size**2, c="white", edgecolors=MUTED, linewidths=0.6, zorder=3)
+        style = {"ha": "center", "va": "center_baseline", "size": 6.5, **as_text(*names)}
+        for (x, y), name in zip(xy, names, strict=True):
+            ax.text(x, y, name, color=INK, clip_on=True, **style)
+    elif phases is not None and "node" in phases:
+        size = np.clip(60 * min(typical, np.median(apart)) / extent, 1.6, 5)
         ax.scatter(*xy.T, s=size**2, c="white", edgecolors=INK, linewidths=size / 6, zorder=3)
-        return
-    size = 7 + 3 * max(longest, 2)
-    ax.scatter(*xy.T, s=size**2, c="white", edgecolors=MUTED, linewidths=0.6, zorder=3)
-    style = {"ha": "center", "va": "center_baseline", "size": 6.5, "color": INK, **as_text(*names)}
-    for (x, y), name in zip(xy, names, strict=True):
-        ax.text(x, y, name, clip_on=True, **style)
 
 
 def _frame(ax: Axes, places: Places, margin: float) -> None:
