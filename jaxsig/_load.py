@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from jaxsig._errors import InputError, choose, raise_faults
+from jaxsig._estimation.scenarios import cut_scenario, estimate_scenario
+from jaxsig._estimation.traversal import cut
 from jaxsig._formats.demand_file import read_demand, without_zeros
 from jaxsig._formats.frames import demand_from_frame, signals_from_frame
 from jaxsig._formats.output import PathLike
@@ -38,6 +41,9 @@ def load(
     demand_matrix: str | None = None,
     demand_lookup: str | None = None,
     demand_ids: str | None = None,
+    prior: str | None = None,
+    junctions: Sequence[Label] | None = None,
+    box: Sequence[float] | None = None,
     time_unit: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
@@ -59,14 +65,18 @@ def load(
         signals: A signal table, a folder of GMNS signal tables, or "auto" to make a table. By
             default the network's own, if any.
         demand: A TNTP trips file, an OMX file, a square matrix, or a table of origin, destination
-            and flow. By default the network's own.
+            and flow. By default the network's own; if it has counts instead, as a UTDF file
+            does, the demand is estimated from them with the defaults of `estimate_demand`.
         cost: "bpr", "webster", "hcm", or a function as for `build_problem`. By default the
-            format's own, which for TNTP and GMNS is "bpr".
+            format's own, which is "hcm" for UTDF and otherwise "bpr".
         demand_scale: Multiplies every trip.
         demand_period: The seconds that the demand covers; it is converted to veh/h.
         demand_matrix, demand_lookup: In an OMX file with several, the names of the matrix and of
             the lookup that holds the zone ids.
         demand_ids: GMNS: whether a demand table names "zones" or "nodes", where that is unclear.
+        prior: For such an estimate: "gravity" (the default) or "turning".
+        junctions, box: Keep only a part of the network, as by `cut`. An estimate is then made
+            from that part's counts. A `demand` that lies wholly in the part is taken as its own.
         time_unit: Of link times: "seconds", "minutes" (the default) or "hours".
         length_unit, speed_unit: GMNS: in place of those in config.csv, such as "foot" and "mph".
         capacity_per: GMNS: "lane" or "link", in place of what the dialect means.
@@ -100,21 +110,29 @@ def load(
         timing_plan=timing_plan,
         permitted_factor=permitted_factor,
     )
-    if scenario.demand is None:
-        name = scenario.network.source.name if isinstance(network, pd.DataFrame) else network
-        remedy = ", or make one from the counts with estimate-demand" if scenario.counts else ""
-        raise InputError(f"{name}: found no trips file; pass one as --demand (demand=){remedy}")
-    return problem_of(
-        scenario,
-        scenario.demand,
+    build = partial(
+        problem_of,
         cost=cost,
-        demand_scale=demand_scale,
         toll_factor=toll_factor,
         distance_factor=distance_factor,
         period=period,
         skip_unroutable=skip_unroutable,
         dtype=dtype,
     )
+    part = None
+    if junctions is not None or box is not None:
+        part = cut_scenario(scenario, junctions=junctions, box=box)
+    if (trips := scenario.demand) is None:
+        if scenario.counts is None:
+            name = scenario.network.source.name if isinstance(network, pd.DataFrame) else network
+            raise InputError(f"{name}: found no trips file; pass one as --demand (demand=)")
+        return _estimated(part or scenario, build, prior, demand_scale)
+    if prior is not None:
+        raise InputError(f"{_spelt('prior')} is for demand that is estimated, and here it is given")
+    if part and demand is not None and {*trips.origin, *trips.destination} <= {*part.network.nodes}:
+        return build(part, trips, demand_scale=demand_scale)
+    whole = build(scenario, trips, demand_scale=demand_scale)
+    return cut(whole, junctions=junctions, box=box) if part else whole
 
 
 def read_scenario(
@@ -201,7 +219,9 @@ def problem_of(
         notes=scenario.notes,
         **options,
     )
-    layout = dataclasses.replace(problem._layout, original=scenario.original)
+    layout = dataclasses.replace(
+        problem._layout, original=scenario.original, counts=scenario.counts
+    )
     return dataclasses.replace(problem, _layout=layout)
 
 
@@ -214,6 +234,16 @@ def input_files(
     """The files that `load` reads with these arguments, found without reading them."""
     inputs = locate(network, signals, demand)
     return [*inputs.own.values(), *inputs.given.values()]
+
+
+def _estimated(
+    scenario: Scenario, build: Callable[..., Problem], prior: str | None, demand_scale: float
+) -> Problem:
+    """The counts are fitted as they are, and only then is the demand scaled."""
+    if not isinstance(demand_scale, Real) or not 0 <= demand_scale < math.inf:
+        raise InputError(f"demand_scale is {demand_scale!r}; it must be finite and not negative")
+    estimate = estimate_scenario(scenario, partial(build, scenario), prior=prior, strict=False)
+    return estimate.problem.replace(demand=demand_scale * estimate.problem.demand)
 
 
 def _spelt(option: str) -> str:

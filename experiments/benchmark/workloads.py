@@ -16,7 +16,7 @@ _WIND_DOWN = 0.03  # of a search's budget, kept for its last step and its final 
 _compiling: list[tuple[float, float]] = []
 
 
-def start_process(quick: bool) -> None:
+def start_process(quick: bool, cached: bool = False) -> None:
     """Work in float64, and note when JAX traces, lowers or compiles."""
 
     def note(event: str, began: float, ended: float, **_: Any) -> None:
@@ -24,7 +24,7 @@ def start_process(quick: bool) -> None:
             _compiling.append((began, ended))
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", quick)
+    jax.config.update("jax_enable_compilation_cache", quick or cached)
     jax.config.update("jax_disable_most_optimizations", quick)
     jax.monitoring.register_event_time_span_listener(note)
 
@@ -45,8 +45,8 @@ def assign(
     """Solve the plans. Every repeat begins from the same `start`, so no route is carried over."""
     problem = case.load()
     solve = partial(jaxsig.assign, problem, plans, strict=False, **options)
-    measurement, solved = _timed("jaxsig", solve, enough)
-    return measurement, jax.device_get(solved)
+    timing, solved = _timed("jaxsig", solve, enough)
+    return timing, jax.device_get(solved)
 
 
 def first_of(case: Case, plans: np.ndarray, gap: float) -> jaxsig.Equilibrium:
@@ -59,8 +59,8 @@ def value(
 ) -> tuple[Measurement, tuple[np.ndarray, np.ndarray]]:
     """The total time and flows of a plan or a batch, under jit."""
     call = partial(jax.jit(_total_time), *jax.device_put((plans, case.load(), start)))
-    measurement, answer = _timed("jaxsig, values", call, enough)
-    return measurement, jax.device_get(answer)
+    timing, answer = _timed("jaxsig, values", call, enough)
+    return timing, jax.device_get(answer)
 
 
 def gradient(
@@ -69,8 +69,8 @@ def gradient(
     """The gradient of total time and the flows of a plan, from `value_and_grad` under jit."""
     both = jax.jit(jax.value_and_grad(_total_time, has_aux=True))
     call = partial(both, *jax.device_put((plan, case.load(), start)))
-    measurement, ((_, flow), slopes) = _timed("jaxsig", call, enough)
-    return measurement, jax.device_get((slopes, flow))
+    timing, ((_, flow), slopes) = _timed("jaxsig", call, enough)
+    return timing, jax.device_get((slopes, flow))
 
 
 def search(
@@ -82,7 +82,7 @@ def search(
     result = jaxsig.optimize(problem, time_limit=max(left, 1e-3), gap=gap, strict=False)
     plan, flow = jax.device_get((result.splits, result.equilibrium.flow))
     seconds = time.time() - launched
-    return _measurement(f"jaxsig, {result.method}", seconds, (seconds,)), plan, flow
+    return measurement(f"jaxsig, {result.method}", seconds, (seconds,)), plan, flow
 
 
 def _total_time(
@@ -103,14 +103,20 @@ def _timed(solver: str, call: Callable[[], Any], enough: float) -> tuple[Measure
         return time.perf_counter() - began
 
     run()  # compiles
-    return _measurement(solver, *repeat(run, enough)), answer
+    return measurement(solver, *repeat(run, enough)), answer
 
 
-def _measurement(solver: str, seconds: float, runs: tuple[float, ...]) -> Measurement:
-    compile_seconds, reached = 0.0, 0.0
+def compile_seconds() -> float:
+    """Since the last call."""
+    seconds, reached = 0.0, 0.0
     for began, ended in sorted(_compiling):  # traces nest, so take the union
-        compile_seconds += max(0.0, ended - max(began, reached))
+        seconds += max(0.0, ended - max(began, reached))
         reached = max(reached, ended)
     _compiling.clear()
+    return seconds
+
+
+def measurement(solver: str, seconds: float, runs: tuple[float, ...]) -> Measurement:
+    """These times, with this process's compiling and peak memory."""
     on_devices = sum((d.memory_stats() or {}).get("peak_bytes_in_use", 0) for d in jax.devices())
-    return Measurement(solver, seconds, runs, peak_bytes(), compile_seconds, on_devices or None)
+    return Measurement(solver, seconds, runs, peak_bytes(), compile_seconds(), on_devices or None)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from jaxsig._cli import assign, gradients, optimize
+from jaxsig._cli import assign, check, estimate_demand, gradients, optimize, sweep
 from jaxsig._version import __version__
 
 _EXIT_STATUS = (
@@ -35,6 +35,9 @@ app = typer.Typer(
 app.command(epilog=_epilog(assign.EXAMPLES))(assign.assign)
 app.command(epilog=_epilog(optimize.EXAMPLES))(optimize.optimize)
 app.command(epilog=_epilog(gradients.EXAMPLES))(gradients.gradients)
+app.command(epilog=_epilog(sweep.EXAMPLES))(sweep.sweep)
+app.command(epilog=_epilog(check.EXAMPLES))(check.check)
+app.command(epilog=_epilog(estimate_demand.EXAMPLES))(estimate_demand.estimate_demand)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -14,6 +14,7 @@ from jaxsig._errors import InputError
 
 class Exit(IntEnum):
     DONE = 0
+    FAILED = 1  # some run of a sweep
     BAD_INPUT = 2
     NOT_CONVERGED = 3
     INTERRUPTED = 130

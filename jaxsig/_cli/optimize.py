@@ -13,7 +13,7 @@ from jaxsig._cli.options import (
     option,
 )
 from jaxsig._cli.steps import conclude, open_run
-from jaxsig._cli.terminal import search_progress
+from jaxsig._cli.terminal import say, search_progress
 from jaxsig._errors import InputError
 
 EXAMPLES = (
@@ -26,7 +26,12 @@ EXAMPLES = (
 
 class SearchOptions(StartOptions, EquilibriumOptions, total=False):
     method: Annotated[
-        str | None, option("NAME", "gradient: projected descent on the exact gradient.")
+        str | None,
+        option(
+            "NAME",
+            "auto (default): a global search on exact gradients. gradient: one descent. "
+            "From Lee and Machemehl: anneal, local (finite differences) and iterative.",
+        ),
     ]
     time_limit: Annotated[
         float | None, option("SECONDS", "Stop after this long, compiling included.")
@@ -39,6 +44,19 @@ class SearchOptions(StartOptions, EquilibriumOptions, total=False):
             "The gap within the search (default --gap; 1e-4 with Frank-Wolfe). "
             "Newton always solves the first and last plans, to --gap.",
         ),
+    ]
+    round_to: Annotated[
+        float | None,
+        option("SECONDS", "Round the plan so that it still fills the cycle; totals are of that."),
+    ]
+    bound: Annotated[
+        bool | None, option(None, "Prove a lower bound under bpr (default).", "--bound/--no-bound")
+    ]
+    checkpoint: Annotated[
+        str | None, option("FILE", "Keep the search's state here (default: in --out, until done).")
+    ]
+    restart: Annotated[
+        bool | None, option(None, "Discard the checkpoint, and start afresh.", "--restart")
     ]
 
 
@@ -59,13 +77,17 @@ def optimize(
     """Search for the green splits with the least total travel time.
 
     Drivers re-route under every plan that is tried. With --out the best plan is written as
-    signals.csv, ready for --signals. Ctrl-C stops the search and keeps its best plan so far.
+    signals.csv, ready for --signals. Ctrl-C stops the search and keeps its best plan so far;
+    the same command then goes on from there.
     """
     options = dict(map(parse_setting, settings or ()))
     run = open_run(network, problem, out)
     with search_progress(search.get("time_limit"), search.get("max_iterations")) as progress:
         finished = run.optimize(**search, options=options, progress=progress)
-    return conclude(finished, out, kept="the plan")
+    status = conclude(finished, out, kept="the plan")
+    if status is Exit.INTERRUPTED and (out or search.get("checkpoint")):
+        say("The same command goes on from the checkpoint.")
+    return status
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

@@ -49,7 +49,8 @@ class ProblemOptions(TypedDict, total=False):
         ),
     ]
     cost: Annotated[
-        str | None, option("NAME", "Link time at signals: bpr (default), webster or hcm.")
+        str | None,
+        option("NAME", "Link time at signals: bpr, webster or hcm (default bpr; hcm for UTDF)."),
     ]
     demand_scale: Annotated[float | None, option("X", "Multiply every trip by X.")]
     demand_period: Annotated[
@@ -61,6 +62,16 @@ class ProblemOptions(TypedDict, total=False):
     ]
     demand_ids: Annotated[
         str | None, option("zones|nodes", "GMNS: what the demand's ids are, where that is unclear.")
+    ]
+    prior: Annotated[
+        str | None,
+        option("NAME", "For demand that is estimated from counts: gravity (default) or turning."),
+    ]
+    junctions: Annotated[
+        str | None, option("ID,ID,...", "Keep only these junctions and the roads between them.")
+    ]
+    box: Annotated[
+        str | None, option("X,Y,X,Y", "Keep only what lies between these two corners, least first.")
     ]
     time_unit: Annotated[
         str | None, option("UNIT", "Of a TNTP file's times: seconds, minutes (default) or hours.")

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxsig._errors import Source, raise_faults
 
@@ -12,6 +12,7 @@ Cell = str | float  # a DataFrame has numbers that need no reading
 _BLANKS = {"", "null", "na", "n/a"}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]+")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.'\u2019\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*")
 _WHOLE_WITH_COMMA = re.compile(r"[0-9]+,00?")
 
 
@@ -30,7 +31,7 @@ def parse_numbers(
     """Columns of numbers, with NaN for blanks. All together they show the decimal mark."""
     texts = {cell for cells in columns.values() for cell in cells if isinstance(cell, str)}
     readings = {cell: _readings(cell) for cell in texts}
-    shown = {mark for marks in readings.values() if len(marks) == 1 for mark in marks}
+    shown = _marks_shown(readings.values())
     values: dict[str, float] = {}
     assumed = []
     for cell, marks in readings.items():
@@ -67,6 +68,34 @@ def parse_numbers(
     }
 
 
+def parse_ids(
+    name: str, cells: Sequence[str], numbers: Iterable[Cell], delimiter: str, source: Source
+) -> list[str]:
+    """A column of ids, without the thousands separators that a spreadsheet may have given them.
+
+    The table's `numbers` tell whether 1.000 is the id 1000 or the id 1.
+    """
+    labels = list(map(parse_label, cells))
+    separators = {match[1] for match in map(_GROUPED.fullmatch, set(labels)) if match}
+    is_plain = all(
+        len(label) < 4 and (label.isdecimal() or not label)
+        for label in set(labels)
+        if separators and not _GROUPED.fullmatch(label)
+    )
+    if len(separators) != 1 or not is_plain:
+        return labels
+    separator = separators.pop()
+    if separator in _NOTATIONS:
+        shown = _marks_shown(_readings(cell) for cell in set(numbers) if isinstance(cell, str))
+        if len(shown) != 1 and delimiter == ";":
+            rows = (row for row, label in enumerate(labels) if separator in label)
+            cause = f"{name} could have a decimal mark or a thousands separator; write it without"
+            raise_faults(source.faults(rows, cause, labels))
+        if separator == (shown.pop() if len(shown) == 1 else "."):
+            return labels
+    return [label.replace(separator, "") for label in labels]
+
+
 def parse_label(cell: str) -> str:
     """The text of an id, which is empty for a blank."""
     if cell == "NULL":
@@ -82,6 +111,11 @@ def protect(text: str) -> str:
 def unprotect(cell: str) -> str:
     """Undo `protect`."""
     return cell[1:] if cell.startswith("'") and protect(cell[1:]) == cell else cell
+
+
+def _marks_shown(readings: Iterable[Mapping[str, float]]) -> set[str]:
+    """The decimal marks of the cells that can be read in only one way."""
+    return {mark for marks in readings if len(marks) == 1 for mark in marks}
 
 
 def _readings(cell: str) -> dict[str, float]:

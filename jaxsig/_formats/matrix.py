@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsig._errors import InputError, Source, raise_faults, some_of
-from jaxsig._formats.cells import Cell, parse_label, parse_numbers
+from jaxsig._formats.cells import Cell, parse_ids, parse_label, parse_numbers
 from jaxsig._formats.places import Cells, select
 from jaxsig._formats.rows import is_total, openings, split_rows, split_table, width_faults
 from jaxsig._limits import PAIRS, ZONES
@@ -26,8 +27,10 @@ def parse_matrix(name: str, text: str, notes: list[str]) -> Demand | None:
     (line, header), body = split_table(name, text, delimiter, position, notes)
     rows = Source(name, [line for line, _ in body])
     raise_faults(width_faults(rows, body, len(header), text.endswith("\n"), notes))
-    origins, destinations = [_zone(row[0]) for _, row in body], list(map(_zone, header[1:]))
     cells = [(row + [""] * (len(header) - len(row)))[1 : len(header)] for _, row in body]
+    top = Source(name, [line] * len(header))
+    destinations = _read_zones(header[1:], chain(*cells), delimiter, top)
+    origins = _read_zones([row[0] for _, row in body], chain(*cells), delimiter, rows)
     raise_faults(
         zone_faults(name, "row", origins) + zone_faults(name, "column", destinations)
         or [f"{name}, line {line}: {cause}" for cause in _not_square(origins, destinations)]
@@ -96,6 +99,15 @@ def zone_faults(name: str, side: str, zones: Sequence[Label | None]) -> list[str
 
 def _zone(cell: str) -> Label | None:
     return as_label(parse_label(cell))
+
+
+def _read_zones(
+    cells: Sequence[str], flows: Iterable[str], delimiter: str, source: Source
+) -> list[Label | None]:
+    rows = [row for row, cell in enumerate(cells) if not is_total(cell)]
+    ids = parse_ids("a zone", [cells[row] for row in rows], flows, delimiter, select(source, rows))
+    read = dict(zip(rows, ids, strict=True))
+    return [as_label(read.get(row, cell)) for row, cell in enumerate(cells)]
 
 
 def _find_zones(name: str, text: str) -> tuple[str, int] | None:

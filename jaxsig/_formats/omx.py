@@ -79,8 +79,9 @@ def _members(file: h5py.File, group: str) -> dict[str, h5py.Dataset]:
 
 def _choice_faults(name: str, kind: str, chosen: str | None, members: dict[str, Any]) -> list[str]:
     names = ", ".join(map(repr, members))
+    option = f"--demand-{kind} (demand_{kind}=)"
     if chosen is None and len(members) > 1:
-        return [f"{name} has more than one {kind}; pass one of {names} as --{kind} ({kind}=)"]
+        return [f"{name} has more than one {kind}; pass one of {names} as {option}"]
     if chosen is not None and chosen not in members:
         return [f"{name} has no {kind} {chosen!r}; it has {names or 'none'}"]
     return []

@@ -19,6 +19,7 @@ SIGNAL_SCHEMA = Schema(
     labels=("junction", "phase", *_MOVEMENT, "ring", "barrier"),
     numbers=("saturation_flow", *_TIMES),
     required=("junction", "phase", "from_node", "to_node"),
+    free_text=("junction", "phase", "lane_group", "ring", "barrier"),
     aliases={
         "saturation_flow": ("saturation_flow (veh/h)",),
         **{name: (f"{name} (s)",) for name in _TIMES},

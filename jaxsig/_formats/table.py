@@ -6,12 +6,13 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxsig._errors import InputError, Source, raise_faults
-from jaxsig._formats.cells import Cell, parse_label, parse_numbers, unprotect
-from jaxsig._formats.rows import is_total, openings, split_table, width_faults
+from jaxsig._formats.cells import Cell, parse_ids, parse_label, parse_numbers, unprotect
+from jaxsig._formats.rows import Row, is_total, openings, split_table, width_faults
 from jaxsig._formats.text import read_text
 
 _NEAR_MISS = 0.8  # difflib's ratio for one slip in a name of five letters
@@ -26,12 +27,14 @@ class Schema:
         labels, numbers: The names of the columns of each kind.
         required: Those that a table must have.
         aliases: Other usual headings of a column.
+        free_text: The labels that are names, in which 101,102 is not a number with a separator.
     """
 
     labels: tuple[str, ...]
     numbers: tuple[str, ...]
     required: tuple[str, ...]
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    free_text: tuple[str, ...] = ()
 
     @cached_property
     def _names(self) -> dict[str, str]:
@@ -96,7 +99,7 @@ def parse_table(name: str, text: str, schema: Schema, notes: list[str]) -> Table
     faults = [f"{place}: {cause}" for cause in header_faults(header, schema)]
     if not body:
         raise InputError(*faults, f"{place}: there are no rows under the header")
-    if len(body) > 1 and _is_total_row(header, body[-1][1], schema):
+    if _ends_in_totals(header, body, schema):
         notes.append(f"{name}: skipped line {body.pop()[0]}, a row of totals.")
     source = Source(name, tuple(line for line, _ in body))
     faults += width_faults(source, body, len(header), text.endswith("\n"), notes)
@@ -118,11 +121,13 @@ def make_table(
     names = [schema.name_of(heading) for heading in header]
     known = {column: values for column, values in zip(names, cells, strict=True) if column}
     numbers = {column: values for column, values in known.items() if column in schema.numbers}
-    columns: dict[str, Sequence[Any]] = {
-        column: [parse_label(str(cell)) for cell in values]
-        for column, values in known.items()
-        if column not in numbers
-    }
+    columns: dict[str, Sequence[Any]] = {}
+    for column, values in known.items():
+        if column in schema.free_text:
+            columns[column] = [parse_label(str(cell)) for cell in values]
+        elif column not in numbers:
+            evidence = chain.from_iterable(numbers.values())
+            columns[column] = parse_ids(column, list(map(str, values)), evidence, delimiter, source)
     columns.update(parse_numbers(numbers, delimiter, source, notes))
 
     layout = [
@@ -162,14 +167,15 @@ def header_faults(header: Sequence[str], schema: Schema) -> Iterator[str]:
         yield f"the header lacks {', '.join(missing)}; it has {', '.join(header[:_SHOWN])}"
 
 
-def _is_total_row(header: Sequence[str], cells: Sequence[str], schema: Schema) -> bool:
-    """Whether a row says "Total", and lacks a label that a row of data would need."""
-    named = dict(zip(map(schema.name_of, header), cells, strict=False))
-    labels = [named.get(name) for name in schema.labels if name in schema.required]
+def _ends_in_totals(header: Sequence[str], body: Sequence[Row], schema: Schema) -> bool:
+    """Whether the last row alone says "Total", and lacks a label that a row of data would have."""
+    last = body[-1][1]
+    named = dict(zip(map(schema.name_of, header), last, strict=False))
     return (
-        is_total(next(filter(None, cells)))
-        and not all(labels)
-        and all(not label or is_total(label) for label in labels)
+        len(body) > 1
+        and is_total(next(filter(None, last)))
+        and not all(named.get(name) for name in schema.labels if name in schema.required)
+        and not any(is_total(next(filter(None, cells))) for _, cells in body[:-1])
     )
 
 

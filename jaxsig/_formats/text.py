@@ -3,7 +3,10 @@
 import codecs
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+
+import charset_normalizer
 
 from jaxsig._errors import InputError
 from jaxsig._limits import BYTES, LINES
@@ -26,6 +29,10 @@ _CONTAINERS = {
 _WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_NOT_LATIN = ("gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1253", "cp1255", "cp1256", "cp874")
+_FOREIGN_WORDS = re.compile(rb"[\x80-\xff][\x80-\xff\x40-\x7b ]*")
+_CODE_FENCE = re.compile(r"\A```\w*$|^```\s*\Z", re.MULTILINE)
+_SAMPLE = 1_000_000  # bytes from which a code page is guessed
 
 
 def read_text(path: Path, notes: list[str]) -> str:
@@ -46,9 +53,13 @@ def read_text(path: Path, notes: list[str]) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: a zero byte; the file is damaged, or is not text")
+    if "\r" in text:
+        text = re.sub(r"\r\r?\n|\r", "\n", text)
+    if text.startswith("```"):  # copied from a web page
+        text = _CODE_FENCE.sub("", text)
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return text
 
 
 def is_hdf5(path: Path) -> bool:
@@ -67,12 +78,31 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
     try:
         return content.decode(evident or "utf-8")
     except UnicodeDecodeError as error:
-        place = f"{path}, line {len(content[: error.start + 1].splitlines())}"
+        first = error.start
+        place = f"{path}, line {len(content[: first + 1].splitlines())}"
         if evident:
             raise InputError(f"{place}: not valid {evident}; the file is damaged") from None
     # Numbers are the same in every code page, so a wrong guess can only misspell a label.
-    notes.append(f"{place} is not UTF-8; such bytes were read as Windows-1252.")
+    advice = "If labels look wrong, save the file as UTF-8."
+    if page := _non_latin_page(content[content.rfind(b"\n", 0, first) + 1 :][:_SAMPLE]):
+        with suppress(UnicodeDecodeError):
+            text = content.decode(page)
+            notes.append(f"{place} is not UTF-8; its code page was guessed as {page}. {advice}")
+            return text
+    notes.append(f"{place} is not UTF-8; such bytes were read as Windows-1252. {advice}")
     return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+
+
+def _non_latin_page(content: bytes) -> str | None:
+    """The likeliest code page, if whole words are outside ASCII and not just their accents."""
+    words = b" ".join(dict.fromkeys(_FOREIGN_WORDS.findall(content)))
+    high = len(words) - len(words.decode("ascii", "ignore"))
+    invalid = words.decode("utf-8", "replace").count("\ufffd")
+    if not re.search(rb"[\x80-\xff]{3}", words) or 2 * high < len(words) or 3 * invalid < high:
+        return None
+    matches = charset_normalizer.from_bytes(words, cp_isolation=list(_NOT_LATIN))
+    ranked = [(match.chaos, _NOT_LATIN.index(match.encoding)) for match in matches]
+    return _NOT_LATIN[min(ranked)[1]] if ranked else None
 
 
 def _evident_encoding(content: bytes) -> str | None:

@@ -1,7 +1,9 @@
 """Columns of the input tables: labels and numbers, converted and checked in one way."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,23 @@ from jaxsig._errors import InputError, Source
 Label = int | str
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,30})(\.0*)?")
+_EXPONENT = re.compile(r"[0-9](\.[0-9]{1,20})?[eE]\+[0-2]?[0-9]")  # R writes 100000 as 1e+05
 
 
 def as_label(value: Any) -> Label | None:
     """The one spelling of an id: 1, 1.0 and " 1 " are the same label, and a blank is None."""
     if type(value) is int:
         return value
-    if pd.isna(value):
+    if not isinstance(value, str) and pd.isna(value) is True:
         return None
     text = str(value).strip()
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+        text = unicodedata.normalize("NFKC", text) if text.isdecimal() else text
     if whole := _WHOLE_NUMBER.fullmatch(text):
         return int(whole[1])
+    if _EXPONENT.fullmatch(text) and (number := Decimal(text)) == int(number):
+        return int(number)
     return text or None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxsig._model.arcs import Arcs, expand
+from jaxsig._model.counts import CountFit, Counts
 from jaxsig._model.demand import Demand
 from jaxsig._model.lane_groups import LaneGroup, find_lane_groups, note_free_turns
 from jaxsig._model.network import Network
@@ -60,6 +61,8 @@ class Layout:
     pairs: Pairs
     notes: tuple[str, ...]
     original: Original | None = None
+    counts: Counts | None = None
+    count_fit: CountFit | None = None  # if the demand was estimated
 
     @cached_property
     def wiring(self) -> Wiring:

@@ -40,6 +40,8 @@ def collect_pairs(demand: Demand, arcs: Arcs, scale: float, skip_unroutable: boo
     notes = []
     if len(labels) < len(pair_of_row):
         notes.append(f"{len(pair_of_row) - len(labels)} repeated demand rows were added up.")
+    if not flow.any():
+        notes.append("There are no trips: all demand is zero.")
     if flow[stays].any():
         notes.append(f"{flow[stays].sum():g} veh/h stay within their zone and use no link.")
     stranded = np.flatnonzero(~is_kept & ~stays & (flow > 0))

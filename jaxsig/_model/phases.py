@@ -1,5 +1,6 @@
 """From the rows of a signal table to phases, their feasible plans and their current splits."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsig._errors import raise_faults, some_of
+from jaxsig._errors import InputError, some_of
 from jaxsig._limits import JUNCTION_BARRIERS, JUNCTION_PHASES, JUNCTION_RINGS, PHASES
 from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.feasible import FeasiblePlans, Junction
@@ -15,6 +16,7 @@ from jaxsig._model.signals import Signals
 
 _EXACT = 1e-6  # seconds; below this a difference comes from arithmetic
 _ROUNDING = 0.5  # seconds that rounding can move one green
+_TYPOGRAPHIC = str.maketrans("\u2018\u2019\u2013\u2014", "''--")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,20 +37,15 @@ class Phases:
 def collect_phases(signals: Signals) -> Phases:
     """Check a table's timings and fill in its blanks."""
     table = _PhaseTable(signals)
-    for junction in table.junctions:
-        table.check_size(junction)
-    raise_faults(table.faults)
-    for junction in table.junctions:
-        table.check_bounds(junction)
-    raise_faults(table.faults)
+    green = np.full(len(table.labels), np.nan)
+    rounded = [junction for junction in table.junctions if table.settle(junction, green)]
+    if table.faults:
+        raise InputError(*table.faults, *_spelling_notes(signals))
     cycle = table.cycle
     plans = FeasiblePlans(
         table.junctions, table.min_green / cycle, table.max_green / cycle, table.lost_time / cycle
     )
-    green = plans.equal * cycle
-    rounded = [junction for junction in table.junctions if table.fill_greens(junction, green)]
-    raise_faults(table.faults)
-    splits = green / cycle
+    splits = np.where(np.isnan(green), plans.equal * cycle, green) / cycle
     feasible = plans.project(splits)
     names = [table.labels[junction[0][0][0]][0] for junction in rounded]
     note = f"Rounded greens were rescaled to fill the cycle at junction {some_of(names)}."
@@ -62,7 +59,7 @@ def collect_phases(signals: Signals) -> Phases:
         # A plan that is already feasible keeps its last digit, so that it reads back as written.
         splits=np.where(np.abs(feasible - splits) < 1e-14, splits, feasible),
         plans=plans,
-        notes=(note,) if rounded else (),
+        notes=(*([note] if rounded else []), *_spelling_notes(signals)),
     )
 
 
@@ -72,6 +69,7 @@ class _PhaseTable:
     def __init__(self, signals: Signals) -> None:
         self.signals = signals
         self.faults: list[str] = []
+        self._disputed: set[Label] = set()  # junctions whose rows disagree
         by_phase = rows_by_key(zip(signals.junction, signals.phase, strict=True))
         PHASES.check(signals.source.name, len(by_phase))
         self.labels = tuple(by_phase)
@@ -99,6 +97,17 @@ class _PhaseTable:
         self.junctions: list[Junction] = [
             [list(rings.values()) for rings in barriers.values()] for barriers in nested.values()
         ]
+
+    def settle(self, junction: Junction, green: Float[np.ndarray, " phases"]) -> bool:
+        """Check a junction as far as its faults allow. As `fill_greens`, if it gets that far."""
+        if self.labels[junction[0][0][0]][0] in self._disputed:
+            return False
+        known = len(self.faults)
+        for step in (self.check_size, self.check_bounds):
+            step(junction)
+            if len(self.faults) > known:
+                return False
+        return self.fill_greens(junction, green)
 
     def check_size(self, junction: Junction) -> None:
         """Record which of the limits on one junction this one is past."""
@@ -216,12 +225,42 @@ class _PhaseTable:
                     f"and {values[stated[0]]} on {source.place(stated[0])}"
                 )
                 self.faults.append(source.fault(row, cause))
+                self._disputed.add(self.signals.junction[row])
                 break
         return values[stated[0]] if stated else default
 
     def _refuse(self, phase: int, cause: str) -> None:
         cause = f"junction {self.labels[phase][0]}: {cause}"
         self.faults.append(self.signals.source.fault(self.rows[phase][0], cause))
+
+
+def _spelling_notes(signals: Signals) -> list[str]:
+    """A slip in a label makes another junction or phase, which no other check would show."""
+    notes = []
+    approaches = dict.fromkeys(zip(signals.to_node, signals.junction, strict=True))
+    at_node = _sharing([(node, junction) for node, junction in approaches if node is not None])
+    if at_node:
+        nodes = [f"{node} ({junctions})" for node, junctions in at_node.items()]
+        notes.append(f"More than one junction, each timed on its own, is at node {some_of(nodes)}.")
+    phases = dict.fromkeys(zip(signals.junction, signals.phase, strict=True))
+    if alike := _sharing([((junction, _plain(phase)), phase) for junction, phase in phases]):
+        junctions = [f"{junction} ({labels})" for (junction, _), labels in alike.items()]
+        notes.append(f"Phases spelt almost alike are kept apart at junction {some_of(junctions)}.")
+    return notes
+
+
+def _sharing(keyed: Sequence[tuple[Any, Label]]) -> dict[Any, str]:
+    """The keys that several labels share, with those labels."""
+    rows = rows_by_key(key for key, _ in keyed)
+    return {
+        key: " and ".join(repr(keyed[row][1]) for row in same)
+        for key, same in rows.items()
+        if len(same) > 1
+    }
+
+
+def _plain(label: Label) -> str:
+    return re.sub(r"[\s_]", "", str(label).casefold().translate(_TYPOGRAPHIC))
 
 
 def _phases(junction: Junction) -> list[int]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxsig._errors import InputError, Source, choose, raise_faults
 from jaxsig._model.columns import Label
 from jaxsig._model.costs import COSTS, HOUR, Cost
+from jaxsig._model.counts import Counts
 from jaxsig._model.demand import Demand
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.layout import Layout, lay_out
@@ -67,6 +68,11 @@ class Problem:
     def signals(self) -> Signals:
         """The signal table as it was given, before any `replace`."""
         return self._layout.signals
+
+    @property
+    def counts(self) -> Counts | None:
+        """The traffic counts that came with the network, or that the demand was fitted to."""
+        return self._layout.counts
 
     @property
     def phases(self) -> tuple[tuple[Label, Label], ...]:

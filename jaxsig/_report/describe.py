@@ -55,6 +55,7 @@ def describe(
         **_measures(problem, equilibrium, links),
         "seconds": provenance.seconds,
         **(_search_summary(problem, search, initial) if search else {}),
+        **(fit.summary if (fit := problem._layout.count_fit) else {}),
         "warnings": _warnings(problem, equilibrium, links, search),
         "notes": problem.notes,
         "size": size_of(problem),

@@ -13,10 +13,10 @@ _DEFAULTS = {"ring": 1, "barrier": 1, "lost_time": 0.0}
 
 
 class Green(NamedTuple):
-    """One phase's green, in seconds. `position` counts the junction's phases from 0."""
+    """One phase's green, in seconds. Phases of one name have one `kind`, counted from 0."""
 
     phase: Label
-    position: int
+    kind: int
     start: float
     length: float
 
@@ -47,7 +47,8 @@ def timings(phases: pd.DataFrame) -> list[Timing]:
     """Every junction of `StoredResults.phases`, those that changed most first."""
     is_search = "initial_green" in phases
     columns = {"before": "initial_green", "after": "green"} if is_search else {"": "green"}
-    rows = [_DEFAULTS | row for row in phases.to_dict("records")]
+    kinds = pd.factorize(phases["phase"])[0]
+    rows = [_DEFAULTS | row for row in phases.assign(kind=kinds).to_dict("records")]
     found = []
     for junction, positions in rows_by_key(row["junction"] for row in rows).items():
         own = [rows[position] for position in positions]
@@ -66,10 +67,9 @@ def _diagram(rows: Sequence[dict[str, Any]], column: str) -> Diagram:
     edges = [0.0]
     for positions in rows_by_key(row["barrier"] for row in rows).values():
         clock = dict.fromkeys(rings, edges[-1])
-        for position in positions:
-            row = rows[position]
+        for row in (rows[position] for position in positions):
             rings[row["ring"]].append(
-                Green(row["phase"], position, clock[row["ring"]], row[column])
+                Green(row["phase"], row["kind"], clock[row["ring"]], row[column])
             )
             clock[row["ring"]] += row[column] + row["lost_time"]
         edges.append(max(clock.values()))

@@ -23,7 +23,7 @@ def run_gradients(run: Run, **options: Any) -> tuple[Finished, GradientCompariso
     plan = with_defaults(starting_plan, options)
     options = {name: value for name, value in options.items() if name not in plan}
     inputs = run.provenance.inputs
-    run._check_out(with_signals=False)
+    run._check_out()
     if run.out is not None:
         check_folder(run.out, [GRADIENTS], inputs=inputs)
     began = time.perf_counter()

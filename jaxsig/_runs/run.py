@@ -19,14 +19,16 @@ from jaxsig._model.problem import Problem
 from jaxsig._report.describe import Provenance, describe
 from jaxsig._report.record import StoredResults
 from jaxsig._runs.writing import (
+    CHECKPOINT,
     REPORT,
     SIGNALS,
     USUAL_FILES,
     add_report,
     check_folder,
+    estimate_files,
     hash_files,
     plan_files,
-    retimed_names,
+    plan_names,
     store,
 )
 from jaxsig._search.loop import Progress
@@ -34,7 +36,7 @@ from jaxsig._search.optimize import optimize
 from jaxsig._search.result import Result, SearchInterrupted
 
 _FILE_OPTIONS = inspect.signature(input_files).parameters.keys()
-_NOT_OPTIONS = ("problem", "splits", "progress", "strict", "options", "checkpoint")
+_NOT_OPTIONS = ("problem", "splits", "progress", "strict", "options", "checkpoint", "restart")
 _OVERFLOW = "the travel times are too large to compute; check the scale of demand and capacities"
 
 
@@ -68,7 +70,8 @@ class Run:
         """Solve the current plan with the options of `jaxsig.assign`."""
         # An automatic table exists nowhere else, and its user will want to edit it.
         with_signals = self.provenance.options["signals"] == "auto"
-        self._check_out(with_signals)
+        estimate = estimate_files(self.problem)
+        self._check_out(*[SIGNALS] * with_signals, *estimate)
         began = time.perf_counter()
         equilibrium = assign(self.problem, strict=False, **options)
         seconds = time.perf_counter() - began
@@ -78,14 +81,18 @@ class Run:
         if self.out is None:
             return Finished(results, [])
         signals = signal_frame(self.problem, equilibrium.splits) if with_signals else None
-        return Finished(results, store(self.out, results, signals, inputs=self.provenance.inputs))
+        files = store(self.out, results, signals, inputs=self.provenance.inputs, others=estimate)
+        return Finished(results, files)
 
     def optimize(
         self, *, progress: Callable[[Progress], None] | None = None, **options: Any
     ) -> Finished:
-        """Search with the options of `jaxsig.optimize`."""
+        """Search with the options of `jaxsig.optimize`, and a checkpoint in the result folder."""
+        scratch = None
         if self.out is not None:
-            self._check_out(True, REPORT, *retimed_names(self.problem))
+            self._check_out(REPORT, *plan_names(self.problem))
+            if options.get("checkpoint") is None:
+                scratch = options["checkpoint"] = Path(self.out, CHECKPOINT).expanduser()
         try:
             result = optimize(self.problem, progress=progress, strict=False, **options)
         except SearchInterrupted as interruption:
@@ -98,13 +105,14 @@ class Run:
         inputs = self.provenance.inputs
         results, plans = plan_files(self.problem, results)
         files = store(self.out, results, None, inputs=inputs, others=plans)
+        if scratch is not None and not results.summary["interrupted"]:
+            scratch.unlink(missing_ok=True)
         results, report = add_report(self.out, results, inputs=inputs)
         return Finished(results, [*report, *files])
 
-    def _check_out(self, with_signals: bool, *others: str) -> None:
+    def _check_out(self, *others: str) -> None:
         if self.out is not None:
-            names = [*USUAL_FILES, *[SIGNALS] * with_signals, *others]
-            check_folder(self.out, names, inputs=self.provenance.inputs)
+            check_folder(self.out, [*USUAL_FILES, *others], inputs=self.provenance.inputs)
 
     def _described(
         self, outcome: Result | Equilibrium, options: Mapping[str, Any], seconds: float | None

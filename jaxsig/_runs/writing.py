@@ -23,6 +23,7 @@ from jaxsig._search.result import Result
 
 SIGNALS = "signals.csv"
 REPORT = "report.html"
+DEMAND, COUNTS = "demand.csv", "counts.csv"
 CHECKPOINT = "checkpoint.npz"
 USUAL_FILES = (SUMMARY, *(f"{name}.csv" for name in TABLES))
 
@@ -49,13 +50,17 @@ def write_results(
     hashes = hash_files([*known, *inputs])
     results = describe(problem, result, Provenance(inputs=hashes))
     if isinstance(result, Equilibrium):
-        store(folder, results, None, inputs=hashes)
+        store(folder, results, None, inputs=hashes, others=estimate_files(problem))
         return
     results, plans = plan_files(problem, results)
     # A format may keep its timings in several files, beside the one that the problem knows of.
     protected = [
         *hashes,
-        *(Path(path).with_name(n) for path in known for n in plans.keys() - {SIGNALS}),
+        *(
+            Path(path).with_name(n)
+            for path in known
+            for n in plans.keys() - {SIGNALS, DEMAND, COUNTS}
+        ),
     ]
     store(folder, results, None, inputs=protected, others=plans)
     add_report(folder, results, inputs=protected)
@@ -64,6 +69,7 @@ def write_results(
 def plan_files(problem: Problem, results: StoredResults) -> tuple[StoredResults, dict[str, bytes]]:
     """The plan as a signal table and in the user's own format, or a warning in place of that."""
     files = {SIGNALS: csv_text(signal_frame(problem, results.splits)).encode()}
+    files |= estimate_files(problem)
     try:
         return results, files | _retimed(problem, results.splits)
     except InputError as error:
@@ -72,18 +78,28 @@ def plan_files(problem: Problem, results: StoredResults) -> tuple[StoredResults,
         ), files
 
 
-def retimed_names(problem: Problem) -> list[str]:
-    """The files that a plan will have in the user's own format, if it can be written."""
+def plan_names(problem: Problem) -> list[str]:
+    """The names that `plan_files` will give."""
+    names = [SIGNALS, *estimate_files(problem)]
     with suppress(InputError):
-        return list(_retimed(problem, problem.splits))
-    return []
+        names += _retimed(problem, problem.splits)
+    return names
+
+
+def estimate_files(problem: Problem) -> dict[str, bytes]:
+    """If the demand was estimated: the demand, ready for --demand, and how it met each count."""
+    if (fit := problem._layout.count_fit) is None:
+        return {}
+    demand = pd.DataFrame(problem.pairs, columns=["origin", "destination"], dtype=object)
+    demand["flow"] = np.asarray(problem.demand, float)
+    return {DEMAND: csv_text(demand).encode(), COUNTS: csv_text(fit.table).encode()}
 
 
 def _retimed(problem: Problem, splits: ArrayLike) -> dict[str, bytes]:
     """The files that the signals came from under a plan, by names that no other result has."""
     if (original := problem._layout.original) is None:
         return {}
-    taken = (*USUAL_FILES, SIGNALS, REPORT, CHECKPOINT)
+    taken = (*USUAL_FILES, SIGNALS, REPORT, CHECKPOINT, DEMAND, COUNTS)
     files = original.retimed(problem, np.asarray(splits, float))
     return {f"retimed_{name}" if name.lower() in taken else name: files[name] for name in files}
 

@@ -19,6 +19,7 @@ from jaxsig._assignment.arguments import roads_of
 from jaxsig._errors import InputError
 from jaxsig._model.layout import digest
 from jaxsig._model.problem import Problem, cost_name, inputs_of
+from jaxsig._search.request import Request
 from jaxsig._version import __version__
 
 FORMAT_VERSION = 1
@@ -36,20 +37,23 @@ class Checkpoint:
 
     Attributes:
         saved: What the file held at first, if there was one.
-        failure: Why the last write failed, if it did. The search matters more, and goes on.
     """
 
-    def __init__(self, path: Any, problem: Problem, settings: Mapping[str, Any]) -> None:
+    def __init__(self, path: Any, problem: Problem, request: Request, restart: bool) -> None:
         if not isinstance(path, str | os.PathLike) or path == "":
             raise InputError(f"checkpoint must be a path, not {path!r}")
         self.path = Path(os.path.realpath(Path(path).expanduser()))
-        identity = {"jaxsig version": __version__, "problem": _fingerprint(problem), **settings}
+        identity = _identity(problem, request)
         self._identity = json.loads(json.dumps(identity, default=lambda value: value.tolist()))
         home = next(folder for folder in self.path.parents if os.path.lexists(folder))
         if not (home.is_dir() and os.access(home, os.W_OK | os.X_OK)):
             raise InputError(f"{path}: cannot be written: {home} is not a writable folder")
-        self.saved: dict[str, Any] | None = self._read() if os.path.lexists(self.path) else None
-        self.failure = ""
+        is_new = not os.path.lexists(self.path) or (restart and is_checkpoint(self.path))
+        self.saved: dict[str, Any] | None = None if is_new else self._read()
+        self._iterations = len(self.saved["history"]) - 1 if self.saved else 0
+        if self._iterations > request.max_iterations:
+            raise self._refusal(f"is at iteration {self._iterations}, past max_iterations")
+        self._failure = ""  # the search matters more, and goes on
         self._unwritten: tuple[Any, list[np.ndarray]] | None = None
         self._due = -np.inf
 
@@ -75,18 +79,24 @@ class Checkpoint:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.path)
-            self._unwritten, self.failure = None, ""
+            self._unwritten, self._failure = None, ""
         except OSError as error:
-            self.failure = f"The checkpoint {self.path} could not be written: {error.strerror}."
+            self._failure = f"The checkpoint {self.path} could not be written: {error.strerror}."
         finally:
             with suppress(OSError):
                 draft.unlink()
         now = time.perf_counter()
         self._due = now + max(_INTERVAL, (now - began) / _OVERHEAD)
 
-    def refusal(self, cause: str) -> CheckpointError:
-        """The error for a file that does not fit."""
-        return CheckpointError(f"{self.path} {cause}; to start afresh, delete it")
+    @property
+    def notes(self) -> list[str]:
+        """What the result should say."""
+        resumed = f"The search went on from its checkpoint, at iteration {self._iterations}."
+        return [note for note in (self._failure, resumed if self.saved else "") if note]
+
+    def _refusal(self, cause: str) -> CheckpointError:
+        remedy = "add --restart (restart=True)" if is_checkpoint(self.path) else "delete it"
+        return CheckpointError(f"{self.path} {cause}; to start afresh, {remedy}")
 
     def _read(self) -> dict[str, Any]:
         try:
@@ -99,13 +109,13 @@ class Checkpoint:
         except OSError as error:
             raise InputError(f"{self.path}: cannot be read: {error.strerror}") from None
         except (zipfile.BadZipFile, EOFError, LookupError, TypeError, ValueError, AttributeError):
-            raise self.refusal("is damaged, or is not a checkpoint") from None
+            raise self._refusal("is damaged, or is not a checkpoint") from None
 
     def _check(self, version: int, theirs: Mapping[str, Any]) -> None:
         if version != FORMAT_VERSION:
-            raise self.refusal(f"is in format {version}, and this release reads {FORMAT_VERSION}")
+            raise self._refusal(f"is in format {version}, and this release reads {FORMAT_VERSION}")
         if changed := [name for name, value in self._identity.items() if theirs.get(name) != value]:
-            raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
+            raise self._refusal(f"is of a search that differs in: {', '.join(changed)}")
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -113,6 +123,21 @@ def is_checkpoint(path: Path) -> bool:
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return "jaxsig_checkpoint.npy" in archive.namelist()
     return False
+
+
+def _identity(problem: Problem, request: Request) -> dict[str, Any]:
+    """All that a search's course depends on, but its limits."""
+    return {
+        "jaxsig version": __version__,
+        "problem": _fingerprint(problem),
+        "method": request.method,
+        "options": request.options,
+        "start": digest(request.start).hex(),
+        "seed": request.seed,
+        "solver": request.effort.solver,
+        "gap": [request.gap, request.effort.gap],
+        "bound": request.bound,
+    }
 
 
 def _fingerprint(problem: Problem) -> str:

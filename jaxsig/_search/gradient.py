@@ -9,15 +9,14 @@ from jaxtyping import Bool, Float, Int
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._search.method import Method, Status, check_number
 from jaxsig._search.objective import Objective, Plan, Plans, Totals
+from jaxsig._search.slopes import free_slopes, largest, within_bounds
 
 Pairs = Float[np.ndarray, "memory batch phases"]
 
 _MEMORY = 20
 _SUFFICIENT = 1e-4  # of the gain that the gradient promises
 _FIRST_RADIUS, _LONGEST_RADIUS, _SHORTEST_MOVE = 0.05, 0.2, 1e-9  # shares of the cycle
-_SOFTEST = 1e-2  # of the mean stiffness, for junctions with little traffic
 _CONCAVE_BOOST = 4  # where the objective curves down, the remembered curvature is too timid
-_NUDGE = 1e-6  # a move that shows which bounds are in the way
 
 
 class Descents(NamedTuple):
@@ -58,7 +57,7 @@ class Gradient(Method[Descents]):
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Descents:
         splits = np.atleast_2d(splits)
         totals = objective(splits)
-        gradient, metric = _slopes(objective)
+        gradient, metric = free_slopes(objective)
         none = np.zeros((_MEMORY, *splits.shape))
         radius, idle = np.full(len(splits), _FIRST_RADIUS), np.zeros(len(splits), int)
         state = Descents(splits, totals, gradient, metric, none, none, radius, splits, totals, idle)
@@ -68,7 +67,7 @@ class Gradient(Method[Descents]):
         move = state.move
         trial = state.splits + move
         totals = objective(trial, paired=True)
-        gradient, metric = _slopes(objective)
+        gradient, metric = free_slopes(objective)
         promise = np.vecdot(state.gradient, move)
         is_taken = totals <= state.total_time + _SUFFICIENT * promise
         change = gradient - state.gradient
@@ -93,7 +92,7 @@ class Gradient(Method[Descents]):
             milestone=np.where(has_gained, totals, state.milestone),
             idle=np.where(has_gained, 0, state.idle + 1),
         )
-        return _aimed(objective.plans, state, is_taken & ~is_convex[:, 0])
+        return _aimed(objective.plans, state, is_taken & ~is_convex[:, 0] & (length > 0))
 
     def status(self, state: Descents) -> Status:
         reason = "no further gain" if state.idle[0] >= self.patience else ""
@@ -101,44 +100,18 @@ class Gradient(Method[Descents]):
         return Status(state.splits[0], state.total_time[0], reason)
 
 
-def _slopes(objective: Objective) -> tuple[Plans, Plans]:
-    """The gradient along the free directions, and each junction's stiffness.
-
-    Dividing by the stiffness lets busy and quiet junctions settle together. It is one number for
-    a junction, so that the plain projection is still the right one.
-    """
-    plans = objective.plans
-    gradient, stiffness = (np.nan_to_num(x, posinf=0, neginf=0) for x in objective.slopes())
-    total = np.zeros((plans.junction.max() + 1, len(gradient)))
-    np.add.at(total, plans.junction, (stiffness * (plans.upper > plans.lower)).T)
-    metric = (total.T / np.bincount(plans.junction))[:, plans.junction]
-    metric += _SOFTEST * metric.mean(axis=1, keepdims=True) + 1e-100
-    return (plans.basis @ (plans.basis.T @ gradient.T)).T, metric
-
-
 def _aimed(
     plans: FeasiblePlans, state: Descents, is_concave: np.ndarray | bool = False
 ) -> Descents:
     """The state with its next move, which is feasible, downhill and within the radius."""
-    steepest = -state.gradient / state.metric
-    reach = _NUDGE / _largest(plans, steepest, 1e-100)
-    nudged = plans.project(state.splits + reach * steepest) - state.splits
-    is_free = abs(nudged) > 1e-9 * _NUDGE
-    steepest = nudged / reach
-    newton = _quasi_newton(state, -steepest * state.metric, is_free)
+    steepest = within_bounds(plans, state.splits, -state.gradient / state.metric)
+    newton = _quasi_newton(state, -steepest * state.metric, steepest != 0)
     newton *= np.where(is_concave, _CONCAVE_BOOST, 1)[..., None]
     steps = np.stack([newton, steepest])
-    steps *= state.radius[:, None] / _largest(plans, steps, state.radius[:, None])
+    steps *= state.radius[:, None] / largest(plans, steps, state.radius[:, None])
     move, fallback = plans.project(state.splits + steps) - state.splits
     is_downhill = np.vecdot(state.gradient, move) < 0
     return state._replace(move=np.where(is_downhill[:, None], move, fallback))
-
-
-def _largest(plans: FeasiblePlans, step: np.ndarray, least: np.ndarray | float) -> np.ndarray:
-    """For each phase, the longest step at its junction, or `least`."""
-    largest = np.zeros((plans.junction.max() + 1, *step.T.shape[1:]))
-    np.maximum.at(largest, plans.junction, abs(step).T)
-    return np.maximum(largest[plans.junction].T, least)
 
 
 def _quasi_newton(state: Descents, gradient: Plans, is_free: np.ndarray) -> Plans:

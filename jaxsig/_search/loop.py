@@ -27,11 +27,7 @@ class Progress(NamedTuple):
 
 
 class Loop:
-    """Steps a method from the objective's first plan until it, or its budget, says stop.
-
-    Attributes:
-        findings: What the caller worked out before the search, for its checkpoint to keep.
-    """
+    """Steps a method from the objective's first plan until it, or its budget, says stop."""
 
     def __init__(
         self,
@@ -44,27 +40,28 @@ class Loop:
     ) -> None:
         self.method, self.objective, self.random = method, objective, random
         self.began, self.progress, self.checkpoint = began, progress, checkpoint
-        self.findings: dict[str, Any] = {}
         self.history: list[Progress] = []
         self._rows = np.empty((0, len(Progress._fields)))
         self.state: Any = None
         self.status = Status(objective.best_splits, objective.best_total_time)
+        if checkpoint is not None and checkpoint.saved is not None:
+            self._restore(checkpoint.saved)
 
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
+    def _restore(self, snapshot: Mapping[str, Any]) -> None:
         """Stand where an earlier search stood, with this one's deadline."""
         deadline = self.objective.effort.deadline
         vars(self.objective).update(snapshot["objective"])
         self.objective.effort = replace(self.objective.effort, deadline=deadline)
         self.random.bit_generator.state = snapshot["random"]
-        self.state, self.findings = snapshot["state"], snapshot["findings"]
+        self.state = snapshot["state"]
         self.status = self.method.status(self.state)
         rows = snapshot["history"].tolist()
         self.history = [Progress(int(row), int(solved), *rest) for row, solved, *rest in rows]
 
-    def run(self, max_iterations: int | None) -> Status:
-        """The status at the end, with the reason for it."""
+    def run(self, max_iterations: float, prepare: Callable[[], None]) -> Status:
+        """The status at the end, with the reason for it. A resumed search skips `prepare`."""
         try:
-            reason = self._iterate(np.inf if max_iterations is None else max_iterations)
+            reason = self._iterate(max_iterations, prepare)
         except OutOfTimeError:
             reason = "time limit"
         except KeyboardInterrupt:
@@ -76,9 +73,10 @@ class Loop:
             self.history.append(self._row())  # of the iteration that was cut short
         return self.status._replace(stop_reason=reason)
 
-    def _iterate(self, max_iterations: float) -> str:
+    def _iterate(self, max_iterations: float, prepare: Callable[[], None]) -> str:
         if self.state is None:
             self._record()
+            prepare()
             if not self.objective.plans.basis.shape[1]:
                 return "no split is free to change"
             self.state = self.method.init(self.objective, self.status.splits, self.random)
@@ -111,7 +109,6 @@ class Loop:
                 "random": self.random.bit_generator.state,
                 "history": self._rows,
                 "seconds": time.perf_counter() - self.began,
-                "findings": self.findings,
             }
         )
 

@@ -26,6 +26,8 @@ class Objective:
     Attributes:
         equilibria: How many have been solved.
         missed: How many of those missed their gap, and so counted as infinitely bad.
+        lower_bound: Vehicle-hours that no plan can beat, once that is proved.
+        hints: Plans that are known to be promising.
         latest: The batch that was solved last, whose routes serve the next.
     """
 
@@ -33,6 +35,8 @@ class Objective:
         self.problem, self.plans, self.effort = problem, problem.plans, effort
         self.equilibria, self.missed = 1, 0
         self.latest = initial[None]
+        self.lower_bound: float | None = None
+        self.hints: list[Plan] = []
         self.best_splits: Plan = np.asarray(initial.splits, float)
         self.best_total_time = float(initial.total_time)
 
@@ -42,18 +46,19 @@ class Objective:
         self.consider(splits[totals.argmin()], totals.min())
         return totals
 
-    def probe(self, splits: Plans, *, paired: bool = False) -> Totals:
+    def probe(self, splits: Plans, *, paired: bool = False, loosest: float = 0.0) -> Totals:
         """The total times of plans that need not be feasible, and cannot become the best.
 
         Each starts from the nearest kin in the last batch: the plan in its own position if
-        `paired`, else the one nearest to their mean.
+        `paired`, else the one nearest to their mean. A gap of `loosest` will do for them.
         """
         self.check_time()
         start = self.latest
         if not (paired and start.splits.shape == splits.shape):
             distance = np.square(start.splits - splits.mean(axis=0)).sum(axis=1)
             start = start[np.where(np.isfinite(start.gap), distance, np.inf).argmin()]
-        solved = solve(self.problem, splits, start, self.effort)
+        effort = replace(self.effort, gap=max(self.effort.gap, loosest))
+        solved = solve(self.problem, splits, start, effort)
         self.equilibria += int(np.count_nonzero(solved.iterations | solved.converged))
         if not solved.converged.all():
             self.check_time()
@@ -72,6 +77,13 @@ class Objective:
         return Slopes(
             *(x.astype(float) for x in slopes_at(self.problem, solved, self.effort.memory))
         )
+
+    def forget_routes(self) -> None:
+        """Go on from the best plan's own routes, as a long search gathers many that slow it."""
+        solved = solve(self.problem, self.best_splits[None], None, self.effort)
+        self.equilibria += 1
+        if solved.converged.all():
+            self.latest = solved
 
     def consider(self, splits: Plan, total_time: float) -> None:
         """Keep a feasible plan if it is the best so far."""

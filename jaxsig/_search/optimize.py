@@ -1,6 +1,7 @@
 """The one call that runs any search."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,25 +10,25 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
-from jaxsig._assignment.arguments import checked_gap, checked_iterations, roads_of
+from jaxsig._assignment.arguments import checked_gap
 from jaxsig._assignment.assign import Effort, on_device, require_convergence, solve
 from jaxsig._assignment.result import Equilibrium
-from jaxsig._errors import ConvergenceError, InputError, choose
+from jaxsig._errors import ConvergenceError
 from jaxsig._model.problem import Problem
+from jaxsig._model.rounding import round_plan
+from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.loop import INTERRUPTED, Loop, Progress
-from jaxsig._search.method import check_number
-from jaxsig._search.methods import METHODS
+from jaxsig._search.lower_bound import is_convex, relax
 from jaxsig._search.objective import Objective, Plan
+from jaxsig._search.request import TIGHT_GAP, Request, checked_request
 from jaxsig._search.result import Result, SearchInterrupted
-from jaxsig._search.starts import starting_plan
 
-_TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
-_FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
+_BOUND_SHARE = 0.2  # of a time limit
 
 
 def optimize(
     problem: Problem,
-    method: str = "gradient",
+    method: str = "auto",
     *,
     start: str | ArrayLike = "current",
     seed: int = 0,
@@ -37,13 +38,17 @@ def optimize(
     solver: str = "newton",
     search_gap: float | None = None,
     options: Mapping[str, Any] | None = None,
+    round_to: float | None = None,
+    bound: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    restart: bool = False,
     progress: Callable[[Progress], None] | None = None,
     strict: bool = True,
 ) -> Result:
     """Search for the splits that minimise total travel time at user equilibrium.
 
     Args:
-        method: "gradient".
+        method: "auto", "gradient", "local", "anneal" or "iterative".
         start: "current", "equal", "random", "unequal", or a feasible plan.
         seed: The same seed gives the same result, unless a time limit cuts the search short.
         time_limit: Seconds, compiling included. The first and last equilibria are always solved.
@@ -52,6 +57,11 @@ def optimize(
         solver: For the equilibria within the search. Newton solves the first and the last.
         search_gap: For those equilibria: by default `gap`, or 1e-4 with Frank-Wolfe.
         options: The method's own.
+        round_to: Seconds to round the plan to, as by `round_plan`; the result is of the rounded
+            plan. By default there is no rounding, but to the precision of a UTDF file.
+        bound: Whether to prove a lower bound, which only the BPR cost allows.
+        checkpoint: A file to keep the search's state in. If it exists, the search goes on from it.
+        restart: Whether to discard that state instead.
         progress: Called with each row of the history.
         strict: Whether it is an error if the final equilibrium misses `gap`.
 
@@ -59,29 +69,34 @@ def optimize(
         SearchInterrupted: On Ctrl-C, with the best plan so far.
     """
     began = time.perf_counter()
-    roads_of(problem)
-    search = choose("method", method, METHODS).configured(options or {})
-    gap = checked_gap(problem, gap)
-    effort = _search_effort(problem, solver, gap, search_gap)
-    if time_limit is not None:
-        check_number("time_limit", time_limit)
-        effort = dataclasses.replace(effort, deadline=began + time_limit)
-    if max_iterations is not None:
-        check_number("max_iterations", max_iterations, above=-1, whole=True)
-    if not problem.phases:
-        raise InputError('there are no signals to set; give a table, or "auto", as --signals')
-
-    initial = _solve_tightly(problem, starting_plan(problem, start, seed=seed), None, gap)
+    request = checked_request(
+        problem,
+        method,
+        start=start,
+        seed=seed,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+        gap=gap,
+        solver=solver,
+        search_gap=search_gap,
+        options=options,
+        round_to=round_to,
+        bound=bound,
+    )
+    kept = None if checkpoint is None else Checkpoint(checkpoint, problem, request, restart)
+    if kept is not None and kept.saved is not None:
+        began -= kept.saved["seconds"]
+    initial = _solve_tightly(problem, request.start, request.gap)
     if not np.isfinite(initial.gap):
         require_convergence(initial)
+
+    effort = dataclasses.replace(request.effort, deadline=began + request.time_limit)
     objective = Objective(problem, effort, initial)
     # A stream of its own, so that the search does not repeat the draws of a random start.
-    loop = Loop(search, objective, np.random.default_rng([seed, 1]), began, progress)
-    status = loop.run(max_iterations)
-    splits = objective.best_splits if search.returns_best else status.splits
-    final = _solve_tightly(problem, splits, objective.latest[0], gap)
-    if search.returns_best and not final.total_time <= initial.total_time:
-        final = initial  # loose equilibria had flattered the other plan
+    loop = Loop(request.search, objective, np.random.default_rng([seed, 1]), began, progress, kept)
+    status = loop.run(request.max_iterations, lambda: _prove_bound(objective, initial, request))
+    splits = objective.best_splits if request.search.returns_best else status.splits
+    final = _final(problem, splits, initial, request)
 
     missed = f"{objective.missed} equilibria of the search missed their gap, and were passed over."
     result = Result(
@@ -89,14 +104,17 @@ def optimize(
         initial_equilibrium=on_device(initial),
         history=pd.DataFrame(loop.history),
         method=method,
-        options=dataclasses.asdict(search),  # type: ignore[call-overload]
+        options=request.options,
         seed=seed,
         stop_reason=status.stop_reason,
         equilibria=int(objective.equilibria) + 1,
         seconds=time.perf_counter() - began,
-        lower_bound=None,
-        details=dict(status.details),
-        notes=(missed,) if objective.missed else (),
+        lower_bound=objective.lower_bound,
+        details={
+            **status.details,
+            **({"rounded_to": request.round_to} if request.round_to else {}),
+        },
+        notes=(*[missed] * bool(objective.missed), *(kept.notes if kept else ())),
     )
     if status.stop_reason == INTERRUPTED:
         raise SearchInterrupted(result)
@@ -109,21 +127,35 @@ def optimize(
     return result
 
 
-def _search_effort(problem: Problem, solver: str, gap: float, search_gap: float | None) -> Effort:
-    checked_iterations(solver, None)
-    if search_gap is not None:
-        return Effort(checked_gap(problem, search_gap), solver)
-    if solver == "newton":
-        # A gap that rounding forbids would make every plan count as a failure.
-        return Effort(max(gap, _TIGHT_GAP[problem.dtype]), solver)
-    return Effort(max(gap, _FRANK_WOLFE_GAP), solver)
+def _prove_bound(objective: Objective, initial: Equilibrium, request: Request) -> None:
+    problem = objective.problem
+    if request.bound and is_convex(problem):
+        deadline = time.perf_counter() + _BOUND_SHARE * objective.seconds_left
+        effort = Effort(checked_gap(problem, None), deadline=deadline)
+        objective.lower_bound, hint = relax(problem, initial, effort)
+        objective.hints.append(hint)
 
 
-def _solve_tightly(
-    problem: Problem, splits: Plan, start: Equilibrium | None, gap: float
-) -> Equilibrium:
+def _final(problem: Problem, splits: Plan, initial: Equilibrium, request: Request) -> Equilibrium:
+    """The plan that is returned. Loose equilibria or rounding may leave it behind the start."""
+
+    def as_returned(splits: Plan) -> Equilibrium:
+        if request.round_to is not None:
+            splits = round_plan(problem, splits, seconds=request.round_to)
+        is_known = np.array_equal(splits, request.start)
+        return initial if is_known else _solve_tightly(problem, splits, request.gap)
+
+    final = as_returned(splits)
+    if not request.search.returns_best or final.total_time <= initial.total_time:
+        return final
+    start = as_returned(request.start)
+    return final if final.total_time <= start.total_time else start
+
+
+def _solve_tightly(problem: Problem, splits: Plan, gap: float) -> Equilibrium:
     """Aim past `gap`, as total time is less exact than the gap suggests, but judge by `gap`."""
-    solved = solve(problem, splits, start, Effort(min(gap, _TIGHT_GAP[problem.dtype])))
+    # From cold: a search's large route set would need a kernel of its own.
+    solved = solve(problem, splits, None, Effort(min(gap, TIGHT_GAP[problem.dtype])))
     target: Any = np.asarray(gap, problem.dtype)
     return dataclasses.replace(
         solved,

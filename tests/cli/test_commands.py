@@ -60,17 +60,57 @@ def test_links_past_websters_limit_are_a_warning(cli):
     assert f"{past} of 24 links are past the limit" in run.stderr
 
 
-def test_ctrl_c_writes_the_best_plan_so_far(cli, monkeypatch):
+SEARCH = "optimize grid --method gradient --start unequal --max-iterations 6"
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The iterations that were begun. Ctrl-C comes in the fourth."""
     step, taken = Gradient.step, []
 
     def interrupted(*arguments):
         taken.append(None)
-        if len(taken) > 3:
+        if len(taken) == 4:
             raise KeyboardInterrupt
         return step(*arguments)
 
     monkeypatch.setattr(Gradient, "step", interrupted)
-    cli("optimize grid --method gradient --start unequal --out out", status=130)
+    return taken
+
+
+def test_the_same_command_goes_on_after_ctrl_c(cli, steps):
+    assert "same command" in cli(f"{SEARCH} --out out", status=130).stdout
+    assert "--restart" in cli(f"{SEARCH} --seed 1 --out out", status=2).stderr
+    assert "checkpoint" in cli(f"{SEARCH} --out out").stderr
+    assert len(steps) == 4 + 3
+    assert not Path("out/checkpoint.npz").exists()
+    cli(f"{SEARCH} --out calm")
+    assert Path("out/signals.csv").read_text() == Path("calm/signals.csv").read_text()
+
+
+def test_a_named_checkpoint_stays_and_can_be_discarded(cli, steps):
+    cli(f"{SEARCH} --checkpoint mine.npz", status=130)
+    cli(f"{SEARCH} --checkpoint mine.npz --restart --seed 1")
+    cli(f"{SEARCH} --checkpoint mine.npz --seed 1")
+    assert len(steps) == 4 + 6
+    Path("notes.txt").write_text("mine")
+    cli(f"{SEARCH} --checkpoint notes.txt --restart", status=2)
+    assert Path("notes.txt").read_text() == "mine"
+
+
+def test_the_bound_is_shown_and_a_plan_can_be_rounded(cli):
+    output = cli(f"{SEARCH} --round-to 5 --out out").stdout
+    found, phases = summary("out"), pd.read_csv("out/phases.csv")
+    fives = (phases.green + phases.lost_time) / 5
+    assert fives.tolist() == pytest.approx(fives.round().tolist())
+    percent = float(re.search(r"at most ([\d.]+)% from optimal", output)[1])
+    assert 0 <= percent - 100 * (found["total_time"] / found["lower_bound"] - 1) <= 0.01
+    assert "optimal" not in cli(f"{SEARCH} --no-bound --out out").stdout
+    assert "lower_bound" not in summary("out")
+
+
+def test_ctrl_c_writes_the_best_plan_so_far(cli, steps):
+    cli(f"{SEARCH} --out out", status=130)
     found = summary("out")
     assert found["interrupted"]
     assert found["total_time"] < found["initial_total_time"]

@@ -14,7 +14,7 @@ assert jax.jit(lambda x: x + 1)(1.0).dtype == "float64"
 """
 
 
-@pytest.mark.parametrize("command", [[], ["assign"], ["optimize"]])
+@pytest.mark.parametrize("command", [[], ["assign"], ["optimize"], ["sweep"]])
 def test_help_has_examples_and_loads_no_heavy_library(python, command):
     run = python("-X", "importtime", "-m", "jaxsig", *command, "--help")
     assert run.returncode == 0

@@ -1,6 +1,7 @@
 import csv
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsig
@@ -81,3 +82,40 @@ def test_an_unknown_link_is_named_by_file_and_line(town, table):
     table.write_text("Plan A\n\njunction,phase,from_node,to_node\n3,1,1,3\n\n3,2,9,3\n")
     with pytest.raises(InputError, match=r"signals\.csv, line 6: the network has no link 9→3"):
         jaxsig.load(town, signals=table)
+
+
+def test_lane_groups_are_read_and_written_back(tmp_path):
+    path = tmp_path / "signals.csv"
+    path.write_text(
+        "junction,phase,from_node,to_node,next_node,Lane Group,saturation_flow\n"
+        "X,1,N,X,S,+right,1700\nX,1,N,X,W,+right,\nX,2,N,X,E,,1500\n"
+    )
+    links = pd.DataFrame({"from": list("NXXX"), "to": list("XESW"), "fft": 1, "capacity": 900})
+    trips = jaxsig.Demand(origin=["N"], destination=["S"], flow=1)
+    problem = jaxsig.load(links, demand=trips, signals=path)
+    assert [g.next_nodes for g in problem._layout.groups if g.rows] == [("S", "W"), ("E",)]
+    jaxsig.write_signals(tmp_path / "new.csv", problem, problem.splits)
+    again = jaxsig.load(links, demand=trips, signals=tmp_path / "new.csv")
+    assert again.signals.lane_group == ("+right", "+right", None)
+
+
+@pytest.mark.parametrize("label", ["=1+1", "@A1", "+a", "-", "'=x", "'a", "a,b", 'a "b"', "NA"])
+def test_labels_read_back_and_no_spreadsheet_runs_them(town, tmp_path, label):
+    signals = jaxsig.Signals(junction=[label] * 2, phase=[label, 2], from_node=[1, 4], to_node=3)
+    problem = jaxsig.load(town, signals=signals)
+    jaxsig.write_signals(tmp_path / "new.csv", problem, problem.splits)
+    cells = [c for row in csv.reader((tmp_path / "new.csv").read_text().splitlines()) for c in row]
+    assert not any(cell.startswith(("=", "+", "-", "@")) for cell in cells)
+    assert jaxsig.load(town, signals=tmp_path / "new.csv").phases == ((label, label), (label, 2))
+
+
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [
+        ("King's,1,1,3\nKing\u2019s,2,4,3\n", "More than one junction"),
+        ("A,main,1,3\nA,Main,4,3\n", "kept apart at junction A ('main' and 'Main')"),
+    ],
+)
+def test_a_slip_in_a_label_is_noted(town, table, rows, note):
+    table.write_text("junction,phase,from_node,to_node\n" + rows, encoding="utf-8")
+    assert note in " ".join(jaxsig.load(town, signals=table).notes)

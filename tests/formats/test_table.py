@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -7,17 +8,18 @@ from jaxsig._formats.table import Schema, read_table
 from jaxsig._model.columns import as_label
 
 SCHEMA = Schema(labels=("name", "to_node"), numbers=("flow", "min_green"), required=("name",))
+KEYED = replace(SCHEMA, required=("name", "to_node"), free_text=("name",))
 CLEAN = "name,to_node,flow,min_green\nCafé,1,1800,7.5\nSüd,20,950.25,5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content):
+    def read(content, schema=SCHEMA):
         path = tmp_path / "t.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         notes = []
-        return read_table(path, SCHEMA, notes), " ".join(notes)
+        return read_table(path, schema, notes), " ".join(notes)
 
     return read
 
@@ -35,12 +37,16 @@ def read(tmp_path):
         CLEAN.replace("1800", '"1,800"'),
         CLEAN.replace(",1,", ",1.0,"),
         CLEAN.replace("name,to_node", " Name , To Node"),
+        CLEAN.replace(",20,", ",2e+01,"),
+        CLEAN.replace("20,950", "\uff12\uff10,\uff19\uff150"),
+        CLEAN + "Total,,2750.25,12.5\n",
+        f"```csv\n{CLEAN}```\n",
         "sep=;\n" + EUROPEAN,
         "Flow, by name\n\n" + CLEAN,
     ],
 )
 def test_as_people_save_it(read, content):
-    columns = read(content)[0].columns
+    columns = read(content, KEYED)[0].columns
     assert columns["name"] == ["Café", "Süd"]
     assert list(map(as_label, columns["to_node"])) == [1, 20]
     assert (columns["flow"], columns["min_green"]) == ([1800, 950.25], [7.5, 5])
@@ -96,3 +102,52 @@ def test_blanks_as_other_tools_write_them(read):
     columns = read("name,to_node,flow,min_green\nNA,NULL,NA,\n")[0].columns
     assert (columns["name"], columns["to_node"]) == (["NA"], [""])
     assert all(map(math.isnan, columns["flow"] + columns["min_green"]))
+
+
+@pytest.mark.parametrize(
+    ("label", "page"),
+    [
+        ("Невский проспект", "cp1251"),
+        ("中山路口", "gbk"),
+        ("渋谷スクランブル交差点", "cp932"),
+        ("강남역 사거리", "cp949"),
+        ("Πλατεία Συντάγματος", "cp1253"),
+        ("Praça São João", "cp1252"),
+        ("Größe", "cp1252"),
+    ],
+)
+def test_legacy_code_pages(read, label, page):
+    table, notes = read(f"name,flow\n{label},1.5\n".encode(page))
+    assert table.columns == {"name": [label], "flow": [1.5]}
+    assert "line 2 is not UTF-8" in notes
+
+
+@pytest.mark.parametrize(
+    ("rows", "ids"),
+    [
+        ("a;1.000;7,5\nb;12;1\n", [1000, 12]),
+        ("a;1\u00a0200;7\nb;12;1\n", [1200, 12]),
+        ("a;1,200;7.5\nb;1,000,000;1\n", [1200, 1000000]),
+        ("a;1.000;7.5\nb;12.000;1\n", [1, 12]),
+        ("a;1.200;7,5\nb;x;1\n", ["1.200", "x"]),
+    ],
+)
+def test_ids_with_thousands_separators(read, rows, ids):
+    assert list(map(as_label, read("name;to_node;flow\n" + rows)[0].columns["to_node"])) == ids
+
+
+def test_an_id_that_could_be_1_or_1000_is_refused(read):
+    with pytest.raises(InputError, match=r"line 2: to_node could have a decimal mark .*\(1.000\)"):
+        read("name;to_node;flow\na;1.000;7\n")
+
+
+def test_names_are_not_taken_for_numbers_or_totals(read):
+    table, _ = read('name,to_node,flow\n"101,102",1,2.5\n', KEYED)
+    assert table.columns["name"] == ["101,102"]
+    assert read("name,to_node\nTotal,1\nTotal,\n", KEYED)[0].lines == (2, 3)
+    assert read("name,to_node\na,1\nTotal,2\n", KEYED)[0].lines == (2, 3)
+
+
+def test_one_spelling_for_each_label():
+    assert as_label("Cafe\u0301\u00a0Nord") == "Café Nord"
+    assert [as_label(text) for text in ("1e+05", "1E5", "1.5e+00")] == [100000, "1E5", "1.5e+00"]

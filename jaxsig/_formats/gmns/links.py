@@ -22,7 +22,7 @@ _PATHS = {
     *("footway", "footpath", "sidewalk", "crosswalk", "path", "pedestrian", "steps", "trail"),
     *("bikeway", "cycleway", "bike path", "rail", "railway"),
 }
-_OSM_REMEDY = "; osm2gmns fills such blanks with fillLinkAttributesWithDefaultValues"
+_OSM_REMEDY = "; osm2gmns can fill such blanks (default_lanes, default_speed, default_capacity)"
 
 
 class Road(NamedTuple):
@@ -115,7 +115,7 @@ def read_supply(links: Links, units: Units, capacity_per: str | None, notes: lis
     is_road[[road.row for road in links.roads]] = True
     is_osm = "osm_way_id" in table.columns
     if capacity_per is None:
-        capacity_per = "link" if is_osm else "lane"
+        capacity_per = "link" if is_osm and "from_biway" not in table.columns else "lane"
     is_per_lane = choose("capacity_per", capacity_per, {"lane": True, "link": False})
     length, speed, capacity, lanes, minutes, total = (
         numbers(table, name)

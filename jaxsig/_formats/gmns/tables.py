@@ -28,6 +28,7 @@ SCHEMAS = {
         labels=(
             *("link_id", "from_node_id", "to_node_id", "directed", "dir_flag"),
             *("facility_type", "link_type_name", "allowed_uses", "osm_way_id"),
+            "from_biway",  # only osm2gmns before 1.0 writes it
             "link_type",  # unused, but no misspelling of link_type_name
         ),
         numbers=(

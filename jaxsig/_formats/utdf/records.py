@@ -125,7 +125,7 @@ def read_records(path: Path, notes: list[str]) -> Records:
     sheets = {title: cells.gather(title, *sections[title]) for title in _RECORDS}
     raise_faults(cells.faults)
     cells.parse(delimiter, notes)
-    has_commas = any(re.search(r"\d,\d\d?$", text) for *_, text in cells.entries)
+    _check_last(list(sheets["Phases"].values()))
     return Records(
         name=name,
         settings=sheets["Network"].get(0, Sheet(name, "[Network]", 1)),
@@ -136,7 +136,7 @@ def read_records(path: Path, notes: list[str]) -> Records:
         phases=sheets["Phases"],
         phase_columns=tuple(sections["Phases"][0]),
         delimiter=delimiter,
-        decimal_mark="," if has_commas else ".",
+        decimal_mark=cells.decimal_mark(delimiter),
     )
 
 
@@ -233,6 +233,18 @@ class _Cells:
             source.faults(negative, "a value is negative", texts)
             + source.faults(huge, "a value is too large", texts)
         )
+
+    def decimal_mark(self, delimiter: str) -> str:
+        """The mark in the file's fractions; without any, the one that goes with its delimiter."""
+        fractions = (re.search(r"([.,])\d\d?$", text) for *_, text in self.entries)
+        return next((found[1] for found in fractions if found), "," if delimiter == ";" else ".")
+
+
+def _check_last(sheets: list[Sheet]) -> None:
+    """Refuse a file that stops among the records of its last controller."""
+    if len(sheets) > 1 and len(sheets[-1].lines) < min(len(sheet.lines) for sheet in sheets[:-1]):
+        cause = "it has fewer records in [Phases] than the others; is the file cut off?"
+        raise sheets[-1].error("", cause)
 
 
 def _key(record: str) -> str:

@@ -68,9 +68,12 @@ def draw_network(
         raise InputError("the change is from before to after, so it takes no before=True")
     bands = bands_of(results.links, "initial_" if before else "")
     places = places or place_nodes(results.links, results.nodes)
-    wide, high = np.ptp(places.points.real), np.ptp(places.points.imag)
-    extent = max(wide, high) or 1.0
-    ax = axes_or_new(ax, 5.6, 0.9 + 5.2 * np.clip(high / (wide or extent), 0.3, 1.2))
+    view = _view(places)
+    wide, high = np.ptp(view.real), np.ptp(view.imag)
+    extent = max(wide, high)
+    ax = axes_or_new(ax, 5.6, 0.95 + 5.4 * high / wide)
+    xlim, ylim = _xy(view, places).T
+    ax.set(xlim=xlim, ylim=ylim, aspect=1 / places.stretch, xticks=[], yticks=[], frame_on=False)
 
     ends = places.points[np.stack([places.tail, places.head], axis=1)]
     length = abs(ends[:, 1] - ends[:, 0])
@@ -85,7 +88,7 @@ def draw_network(
     order = order[bands.widths[order] > 1e-4 * bands.widest]
     width = room * (0.12 + 0.88 * bands.widths / bands.widest)
     drawn = PolyCollection(
-        _xy(_outlines(ends, width, 0.06 * room, places), places)[order],  # type: ignore[arg-type]
+        _xy(_outlines(ends, width, 0.09 * room, places), places)[order],  # type: ignore[arg-type]
         array=bands.values[order],
         cmap=bands.colours,
         norm=bands.norm,
@@ -94,8 +97,7 @@ def draw_network(
     )
     ax.add_collection(drawn)
     _mark_nodes(ax, results.phases, places, extent, typical)
-    _frame(ax, places, margin=room + extent / 50)
-    _key(ax, drawn, bands, places)
+    _key(ax, drawn, bands, places, thickness=0.02 * wide / high)
     return figure_of(ax)
 
 
@@ -176,20 +178,20 @@ def _mark_nodes(
         ax.scatter(*xy.T, s=size**2, c="white", edgecolors=INK, linewidths=size / 6, zorder=3)
 
 
-def _frame(ax: Axes, places: Places, margin: float) -> None:
-    corners, pad = _xy(places.points, places), _xy(np.array(margin * (1 + 1j)), places)
-    (left, bottom), (right, top) = corners.min(axis=0) - pad, corners.max(axis=0) + pad
-    ax.set(xticks=[], yticks=[], frame_on=False)
-    ax.update_datalim([(left, bottom), (right, top)])
-    ax.margins(0)
-    ax.set_aspect(1 / places.stretch, adjustable="datalim")
+def _view(places: Places) -> Complex[np.ndarray, " 2"]:
+    """Two corners of a box around the nodes, which is neither a strip nor a column."""
+    x, y = places.points.real, places.points.imag
+    margin = 0.07 * (max(np.ptp(x), np.ptp(y)) or 1.0)
+    wide, high = np.ptp(x) + margin, np.ptp(y) + margin
+    size = complex(max(wide, high / 1.15), max(high, 0.4 * wide))
+    return complex(x.min() + x.max(), y.min() + y.max()) / 2 + np.array([-size, size]) / 2
 
 
-def _key(ax: Axes, drawn: PolyCollection, bands: Bands, places: Places) -> None:
+def _key(ax: Axes, drawn: PolyCollection, bands: Bands, places: Places, thickness: float) -> None:
     is_open = isinstance(bands.norm, BoundaryNorm)
     bar = figure_of(ax).colorbar(
         drawn,
-        cax=ax.inset_axes((0.2, -0.045, 0.6, 0.022)),
+        cax=ax.inset_axes((0.2, -1.5 * thickness, 0.6, thickness)),
         orientation="horizontal",
         extend="max" if is_open else "neither",
         extendfrac=0.12,

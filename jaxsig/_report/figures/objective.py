@@ -27,8 +27,8 @@ from jaxsig._report.figures.style import (
 )
 from jaxsig._search.slices import Slice
 
-_MINIMUM: dict[str, Any] = {"marker": "v", "color": COLOURS[1], "mec": "white", "ms": 8.5}
-_PLAN: dict[str, Any] = {"marker": "o", "mfc": "white", "mec": INK, "ms": 6}
+_MINIMUM: dict[str, Any] = {"marker": "o", "color": COLOURS[1], "mec": "white", "ms": 7}
+_PLAN: dict[str, Any] = {"marker": "o", "mfc": "none", "mec": INK, "ms": 9.5}
 _LEVELS = 14
 _SHOWN = 0.75  # of the points; total time soars where a green is short, and would flatten the rest
 
@@ -53,6 +53,7 @@ def draw_slice(cut: Slice, ax: Axes | None) -> Figure:
     (minima,) = main.plot(cut.values[0][cut.minima[:, 0]], heights, **_MINIMUM, **marks)
     (plan,) = main.plot(cut.plan[0], own_height, **_PLAN, **marks)
     minima.set(clip_on=False, label="minima")
+    plan.set(clip_on=False)
     entries: list[tuple[Artist, object]] = [(plan, "the plan"), (minima, "minimum")]
     if cut.missed:
         entries.append((Line2D([], [], linestyle=""), f"blank: {cut.missed} missed the gap"))
@@ -103,7 +104,7 @@ def _contours(ax: Axes, cut: Slice) -> None:
     bar = figure_of(ax).colorbar(filled, ax=ax, ticks=levels[::2], format=f"{{x:,.{digits}f}}")
     bar.set_label(TOTAL_TIME)
     bar.outline.set_visible(False)  # type: ignore[operator]
-    bar.ax.tick_params(labelsize=SMALL + 1, length=0)
+    bar.ax.tick_params(which="both", labelsize=SMALL + 1, length=0)
     tidy(ax, grid=None)
 
 

@@ -24,7 +24,10 @@ from jaxsig._report.record import StoredResults
 from jaxsig._report.timing import Diagram, Timing, timings
 
 # Paul Tol's light colours, on which dark text is legible.
-PHASE_COLOURS = ("#77aadd", "#eedd88", "#44bb99", "#ee8866", "#99ddff", "#bbcc33", "#ffaabb")
+PHASE_COLOURS = (
+    *("#77aadd", "#eedd88", "#44bb99", "#ee8866"),
+    *("#99ddff", "#bbcc33", "#ffaabb", "#aaaa00"),
+)
 FADED = 0.45  # the opacity of the plan from before
 
 _PLAN_GAP, _JUNCTION_GAP = 0.12, 0.7  # in heights of a ring
@@ -84,7 +87,7 @@ def _draw_plan(
     text: dict[str, Any] = {"va": "center_baseline", "size": SMALL - 0.5}
     for row, (ring, greens) in enumerate(plan.rings.items()):
         y = top + row
-        colours = [PHASE_COLOURS[green.position % len(PHASE_COLOURS)] for green in greens]
+        colours = [PHASE_COLOURS[green.kind % len(PHASE_COLOURS)] for green in greens]
         spans = [(green.start, green.length) for green in greens]
         lost = zip(greens, [*(green.start for green in greens[1:]), cycle], strict=True)
         gaps = [(g.start + g.length, end - g.start - g.length) for g, end in lost]

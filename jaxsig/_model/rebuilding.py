@@ -1,0 +1,56 @@
+"""New tables and problems from parts of old ones."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxsig._errors import Source
+from jaxsig._model.counts import Counts
+from jaxsig._model.demand import Demand
+from jaxsig._model.network import Network
+from jaxsig._model.problem import Problem, build_problem, inputs_of
+from jaxsig._model.signals import Signals
+
+Table = TypeVar("Table")
+
+
+def changed(table: Table, rows: Sequence[int] | None = None, **changes: Any) -> Table:
+    """A copy of an input table with only these rows, and with some fields replaced."""
+    fields = {f.name: getattr(table, f.name) for f in dataclasses.fields(table)}  # type: ignore[arg-type]
+    if rows is not None:
+        for name, values in fields.items():
+            if isinstance(values, tuple | np.ndarray):
+                fields[name] = [values[row] for row in rows]
+        source = fields["source"]
+        fields["source"] = Source(source.name, source.lines and [source.lines[r] for r in rows])
+    return type(table)(**fields | changes)
+
+
+def rebuilt(
+    problem: Problem,
+    demand: Demand,
+    *,
+    network: Network | None = None,
+    signals: Signals | None = None,
+    counts: Counts | None = None,
+    notes: Sequence[str] = (),
+    **inputs: Any,
+) -> Problem:
+    """The problem on other tables. It keeps its current arrays, except those in `inputs`."""
+    built = build_problem(
+        network or problem.network,
+        demand,
+        signals or problem.signals,
+        cost=problem.cost,
+        dtype=problem.dtype,
+    )
+    layout = dataclasses.replace(
+        built._layout,
+        notes=tuple(dict.fromkeys((*problem.notes, *built.notes, *notes))),
+        original=problem._layout.original,
+        counts=problem.counts if counts is None else counts,
+    )
+    inputs = inputs_of(problem) | inputs | {"demand": built.demand}
+    return dataclasses.replace(built, _layout=layout).replace(**inputs)

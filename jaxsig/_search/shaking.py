@@ -1,0 +1,48 @@
+"""New starts near good plans. Junctions interact with their neighbours, so changes are regional."""
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool
+from scipy.sparse.csgraph import dijkstra
+
+from jaxsig._model.problem import Problem
+from jaxsig._search.objective import Plan
+
+_LARGEST_SHAKE = 64  # junctions
+_STRENGTH = (0.3, 1.0)  # of the way to a random plan
+
+
+class Shaker:
+    """Changes whole junctions of feasible plans, which keeps them feasible."""
+
+    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
+        layout = problem._layout
+        arcs, wiring = layout.arcs, layout.wiring
+        self._plans, self._random = problem.plans, random
+        self._junctions = int(problem.plans.junction.max()) + 1
+        time = np.asarray(problem.free_flow_time, float)[wiring.group_link]
+        time = np.pad(time, (0, len(arcs.tail) - len(time))) + 1e-3 * (time.mean() or 1)
+        ends = (arcs.tail.astype(np.int32), arcs.head.astype(np.int32))
+        self._roads = scipy.sparse.csr_array((time, ends), (arcs.vertices, arcs.vertices))
+        self._vertex = np.zeros(self._junctions, int)
+        self._vertex[problem.plans.junction[wiring.service_phase]] = arcs.head[wiring.service_group]
+
+    def shaken(self, splits: Plan, weight: Plan) -> Plan:
+        """The plan with a region moved toward random splits; `weight` says where it matters."""
+        random = self._random
+        other = splits + random.uniform(*_STRENGTH) * (self._plans.sample(random) - splits)
+        return np.where(self._region(weight, _LARGEST_SHAKE), other, splits)
+
+    def crossed(self, splits: Plan, other: Plan, weight: Plan) -> Plan:
+        """The plan with a region, in which the two differ, taken from the other."""
+        region = self._region(weight * (splits - other) ** 2, self._junctions // 2 + 1)
+        return np.where(region, other, splits)
+
+    def _region(self, weight: Plan, largest: int) -> Bool[np.ndarray, " phases"]:
+        """Junctions around one that is drawn by weight. Each doubling of size is as likely."""
+        size = int(np.exp(self._random.uniform(0, np.log(min(largest, self._junctions) + 1))))
+        odds = np.sqrt(np.bincount(self._plans.junction, weight)) + 1e-100
+        centre = self._random.choice(self._junctions, p=odds / odds.sum())
+        distance = dijkstra(self._roads, directed=False, indices=self._vertex[centre])[self._vertex]
+        nearest = np.argsort(distance * self._random.uniform(1, 2, self._junctions))[:size]
+        return np.isin(self._plans.junction, nearest)

@@ -1,0 +1,133 @@
+"""A sweep's folder: who may write to it, and which runs it already holds."""
+
+import errno
+import json
+import sys
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from jaxsig._errors import InputError
+from jaxsig._formats.output import PathLike, check_outputs, write_files
+from jaxsig._report.record import StoredResults
+from jaxsig._runs.reading import checksum, read_results, read_summary
+from jaxsig._runs.writing import CHECKPOINT, REPORT, USUAL_FILES, replace_run
+from jaxsig._sweep.jobs import Job
+from jaxsig._sweep.work import Failure, Outcome
+
+# Raised only when an older release would misread the folder, or misjudge which runs are finished.
+FORMAT_VERSION = 1
+
+RUNS, HISTORY = "runs.csv", "history.csv"
+_MARKER, _LOCK, _ERROR = "sweep.json", ".lock", "error.txt"
+_OWN_FILES = (_MARKER, RUNS, HISTORY, REPORT)
+
+
+class Folder:
+    """Each run's folder is the truth about it. The tables are made from those, and never read."""
+
+    def __init__(self, path: PathLike, inputs: Collection[PathLike]) -> None:
+        self.path, self.inputs = Path(path).expanduser().absolute(), inputs
+        check_outputs(path, _OWN_FILES, inputs=inputs)
+        if (self.path / _MARKER).exists():
+            self._check_version()
+        elif found := [name for name in _OWN_FILES if (self.path / name).exists()]:
+            raise InputError(f"{path} has a {found[0]} and is not a sweep's; write somewhere else")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other drivers out. The system frees the lock however this process ends."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / _LOCK).open("ab")
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be written: {error.strerror}") from None
+        with file:
+            try:
+                _lock(file)
+            except OSError as error:
+                # Where the file system has no locks, every file is still replaced whole.
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    raise InputError(f"{self.path} is in use by another sweep") from None
+            self.write({_MARKER: json.dumps({"format_version": FORMAT_VERSION}) + "\n"})
+            yield
+
+    def write(self, contents: Mapping[str, Any]) -> None:
+        """Write files of the sweep as a whole."""
+        write_files(self.path, contents, inputs=self.inputs)
+
+    def summary_of(self, job: Job) -> dict[str, Any] | None:
+        """The summary of this very run, if it is finished and whole. Its plan may be edited."""
+        folder = self.path / job.name
+        with suppress(InputError, OSError):
+            summary = read_summary(folder)
+            found = {name: checksum((folder / name).read_bytes()) for name in summary["files"]}
+            is_whole = all(found.get(n) == summary["files"].get(n) for n in USUAL_FILES)
+            if is_whole and summary.get("identity") == job.identity:
+                return summary
+        return None
+
+    def checkpoint_of(self, job: Job) -> Path:
+        """Where a run keeps its state until it is finished."""
+        return self.path / job.name / CHECKPOINT
+
+    def keep(self, job: Job, outcome: Outcome) -> dict[str, Any] | Failure:
+        """Store a run's files and return its summary, or record why there are none."""
+        folder = self.path / job.name
+        if not isinstance(outcome, Failure):
+            try:
+                replace_run(folder, outcome, inputs=self.inputs)
+            except InputError as error:
+                outcome = Failure.of(error)
+        if isinstance(outcome, Failure):
+            with suppress(InputError):  # the table has the message too
+                text = f"{outcome.message}\n\n{outcome.details}"
+                write_files(folder, {_ERROR: text}, inputs=self.inputs)
+            return outcome
+        for name in (_ERROR, CHECKPOINT):
+            with suppress(OSError):
+                (folder / name).unlink()
+        return read_summary(folder)
+
+    def _check_version(self) -> None:
+        marker = self.path / _MARKER
+        try:
+            version = int(json.loads(marker.read_bytes())["format_version"])
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(f"{marker}: damaged, or not jaxsig's: no format_version") from None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} is a sweep in format {version}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade jaxsig"
+            )
+
+
+class StoredRuns(Mapping[str, StoredResults]):
+    """Finished runs by name, read as they are asked for, since all might not fit in memory."""
+
+    def __init__(self, folder: Path, names: Collection[str]) -> None:
+        self._folders = {name: folder / name for name in names}
+
+    def __getitem__(self, name: str) -> StoredResults:
+        return read_results(self._folders[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._folders
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._folders)
+
+    def __len__(self) -> int:
+        return len(self._folders)
+
+
+def _lock(file: IO[bytes]) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

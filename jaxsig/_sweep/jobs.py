@@ -1,0 +1,115 @@
+"""A run with all that it needs, so that any machine can do it, and with a name that is its own."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jaxsig._errors import InputError, choose, raise_faults
+from jaxsig._formats.scenario import gathering
+from jaxsig._networks import BUILT_IN
+from jaxsig._runs.run import files_of
+from jaxsig._search.methods import METHODS
+from jaxsig._sweep.keys import DEFAULTS, LOAD_DEFAULTS, PATH_KEYS, SEARCH_DEFAULTS
+from jaxsig._sweep.spec import METHOD_OPTION, Options, Spec
+from jaxsig._version import __version__
+
+_NAME_DIGITS = 12
+_NOT_PATHS = {"network": tuple(BUILT_IN), "signals": ("auto",)}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A problem before it is loaded. Its files are read once, so their hashes are of what is run.
+
+    Attributes:
+        options: Of `load`, with a `Path` for each value that names a file or folder.
+        files: The content of each file that `load` reads.
+        hashes: Their SHA-256, by path.
+    """
+
+    options: Mapping[str, Any] = field(compare=False)
+    files: Mapping[Path, bytes] = field(compare=False, repr=False)
+    hashes: Mapping[str, str] = field(compare=False)
+    key: str  # equal inputs share a loaded problem
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One run.
+
+    Attributes:
+        name: Of its folder.
+        identity: A hash of every option and of the inputs' content, wherever they lie.
+        search: The options of `optimize`.
+        shown: Every option as the spec would state it, defaults included.
+    """
+
+    name: str
+    identity: str
+    inputs: Inputs
+    search: Mapping[str, Any]
+    shown: Options
+    version: str = __version__
+
+
+def jobs_of(spec: Spec) -> list[Job]:
+    """The distinct runs of a spec, in its order."""
+    inputs: dict[str, Inputs] = {}
+    contents: dict[Path, bytes] = {}
+    jobs: dict[str, Job] = {}
+    faults: list[str] = []
+    for run in spec.runs:
+        with gathering(faults):
+            loading = {key: run.get(key, DEFAULTS[key]) for key in LOAD_DEFAULTS}
+            if (key := json.dumps(loading)) not in inputs:
+                inputs[key] = _inputs(loading, spec.folder, contents)
+            job = _job(run, inputs[key])
+            jobs.setdefault(json.dumps(job.shown, sort_keys=True), job)
+    raise_faults([f"{spec.file or 'spec'}: {fault}" for fault in dict.fromkeys(faults)])
+    return list(jobs.values())
+
+
+def _job(run: Options, inputs: Inputs) -> Job:
+    search = {key: run.get(key, default) for key, default in SEARCH_DEFAULTS.items()}
+    own = {k.removeprefix(METHOD_OPTION): v for k, v in run.items() if k.startswith(METHOD_OPTION)}
+    method = choose("method", search["method"], METHODS)
+    try:
+        settled = asdict(method.configured(own))  # type: ignore[call-overload]
+    except InputError as error:
+        raise InputError(f"method {search['method']}: {error}") from None
+    shown = {key: run.get(key, default) for key, default in DEFAULTS.items() if key != "options"}
+    shown |= {METHOD_OPTION + name: value for name, value in settled.items()}
+
+    places = {k: v.name for k, v in inputs.options.items() if isinstance(v, Path)}
+    # What is unset stays out, so that a release with a new option still knows the finished runs.
+    options = {k: v for k, v in (shown | places).items() if v is not None}
+    files = [(path.name, inputs.hashes[str(path)]) for path in inputs.files]
+    identity = hashlib.sha256(json.dumps([options, files], sort_keys=True).encode()).hexdigest()
+    network = re.sub(r"[^A-Za-z0-9]+", "_", Path(options["network"]).stem).strip("_")[:30]
+    name = f"{network or 'network'}-{search['method']}-{identity[:_NAME_DIGITS]}"
+    return Job(name, identity, inputs, search | {"options": own}, shown)
+
+
+def _inputs(options: Options, folder: Path, contents: dict[Path, bytes]) -> Inputs:
+    options = dict(options)
+    for key in PATH_KEYS:
+        if options[key] and options[key] not in _NOT_PATHS.get(key, ()):
+            options[key] = _located(folder, options[key])
+    files = {}
+    for path in (_located(folder, path) for path in files_of(options)):
+        try:
+            files[path] = contents[path] = contents.get(path) or path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    hashes = {str(path): hashlib.sha256(content).hexdigest() for path, content in files.items()}
+    return Inputs(options, files, hashes, json.dumps([options, hashes], default=str))
+
+
+def _located(folder: Path, name: str | Path) -> Path:
+    """A path without "..". A symbolic link keeps its name, which may tell its format."""
+    path = folder / Path(name).expanduser()
+    return path.resolve() if path.name == ".." else path.parent.resolve() / path.name

@@ -1,0 +1,132 @@
+"""The one call that runs a sweep."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+import pandas as pd
+
+from jaxsig._errors import InputError
+from jaxsig._formats.output import PathLike
+from jaxsig._runs.reading import SUMMARY
+from jaxsig._runs.writing import REPORT
+from jaxsig._search.method import check_number
+from jaxsig._sweep.folder import HISTORY, RUNS, Folder, StoredRuns
+from jaxsig._sweep.jobs import Job, jobs_of
+from jaxsig._sweep.spec import read_spec
+from jaxsig._sweep.table import DONE, Ledger, histories
+from jaxsig._sweep.work import Outcome, check_jobs, perform
+
+_OVERHEAD = 0.05  # the share of the driver's time that rewriting the table may take
+
+
+def sweep(
+    spec: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Callable[[pd.DataFrame], None] | None = None,
+) -> pd.DataFrame:
+    """Run every search of a spec that `out` does not yet hold, and return the table of them all.
+
+    A run that fails is no error here: its `status` is "failed", and the next call tries it again.
+    `read_results(Path(out, row.run))` reads a finished one.
+
+    Args:
+        spec: A TOML file or a mapping. Its keys are the arguments of `load` and `optimize`, each
+            with a value or a list, and the runs are their product. A list of tables under any
+            other name is a group of cases, whose keys vary together.
+        out: Gets a folder for each run, the table as runs.csv, history.csv and report.html.
+        workers: How many local processes to run in. By default all runs are in this one.
+        scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run on instead.
+        progress: Called with the table at the start, and after each run.
+
+    Raises:
+        InputError: Before any work, for a wrong key, value or file, or a folder that is in use.
+    """
+    if workers is not None:
+        check_number("workers", workers, whole=True)
+        if scheduler is not None:
+            raise InputError("give workers or a scheduler, not both")
+    if not isinstance(out, str | os.PathLike) or out == "":
+        raise InputError(f"the output folder must be a path, not {out!r}")
+    asked = read_spec(spec)
+    jobs = jobs_of(asked)
+    inputs = {path for job in jobs for path in job.inputs.files}
+    folder = Folder(out, [*inputs, *filter(None, [asked.file])])
+    new = [job for job in jobs if not (folder.path / job.name / SUMMARY).exists()]
+    check_jobs(new, str(asked.file or "spec"))
+
+    ledger = Ledger(asked, jobs)
+    with folder.locked():
+        pending = []
+        for job in {job.name: job for job in jobs}.values():
+            if summary := folder.summary_of(job):
+                ledger.enter(job, summary)
+            else:
+                pending.append(job)
+        publish = _Publisher(folder, progress)
+        with _outcomes(pending, folder, workers, scheduler) as outcomes:
+            for name in (HISTORY, REPORT):  # of an earlier spec, perhaps
+                (folder.path / name).unlink(missing_ok=True)
+            try:
+                publish(ledger.table())
+                for job, outcome in outcomes:
+                    ledger.enter(job, folder.keep(job, outcome))
+                    publish(ledger.table())
+            finally:
+                folder.write({RUNS: ledger.table()})
+        table = ledger.table()
+        _write_overview(folder, table)
+    return table
+
+
+class _Publisher:
+    """Shows the table as it fills: to the caller always, and on disk as often as is cheap."""
+
+    def __init__(self, folder: Folder, progress: Callable[[pd.DataFrame], None] | None) -> None:
+        self._folder, self._progress, self._due = folder, progress, 0.0
+
+    def __call__(self, table: pd.DataFrame) -> None:
+        if (began := time.monotonic()) >= self._due:
+            self._folder.write({RUNS: table})
+            self._due = began + (time.monotonic() - began) / _OVERHEAD
+        if self._progress is not None:
+            self._progress(table)
+
+
+@contextmanager
+def _outcomes(
+    jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: Any
+) -> Iterator[Iterator[tuple[Job, Outcome]]]:
+    """The jobs' outcomes as they come, from wherever they are to be run."""
+    order = {inputs: rank for rank, inputs in enumerate(dict.fromkeys(j.inputs for j in jobs))}
+    jobs = sorted(jobs, key=lambda job: order[job.inputs])  # so that each problem is loaded once
+    if not jobs or (workers is None and scheduler is None):
+        yield ((job, perform(job, folder.checkpoint_of(job))) for job in jobs)
+        return
+    from jaxsig._sweep import cluster
+
+    # Only local workers are known to see the folder, so only they keep checkpoints.
+    checkpoint_of = folder.checkpoint_of if workers else lambda job: None
+    access = (
+        cluster.local_cluster(min(workers, len(jobs))) if workers else cluster.joined(scheduler)
+    )
+    with access as client, closing(cluster.outcomes(client, jobs, checkpoint_of)) as outcomes:
+        yield outcomes
+
+
+def _write_overview(folder: Folder, table: pd.DataFrame) -> None:
+    runs = StoredRuns(folder.path, table["run"][table["status"] == DONE].tolist())
+    if runs:
+        folder.write({HISTORY: histories(runs)})
+    try:
+        from jaxsig._report.html import sweep_report  # matplotlib is slow to import
+
+        folder.write({REPORT: sweep_report(table.copy(), runs)})
+    except Exception as error:  # the results are safe, and matter more
+        warnings.warn(f"{REPORT} could not be made: {type(error).__name__}: {error}", stacklevel=3)

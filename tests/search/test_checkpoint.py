@@ -1,0 +1,154 @@
+"""A search that is cut short and resumed is the search that was never disturbed."""
+
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsig
+from jaxsig._search.methods import METHODS
+from jaxsig._search.objective import Objective
+
+# Far enough for each method to use all of its state: auto glides, mixes and polishes.
+SEARCHES = {
+    "auto": {"options": {"population": 2, "steps": 8, "patience": 1}},
+    "gradient": {"max_iterations": 8},
+    "local": {"max_iterations": 4, "options": {"estimator": "implicit"}},
+    "iterative": {"max_iterations": 6},
+    "anneal": {"max_iterations": 4, "options": {"steps": 20}},
+}
+SHORT = {"method": "gradient", "start": "unequal", "max_iterations": 3, "bound": False}
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return jaxsig.load("grid")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "search.npz"
+
+
+def assert_same(result, expected):
+    np.testing.assert_array_equal(result.splits, expected.splits)
+    histories = (r.history.drop(columns="seconds") for r in (result, expected))
+    pd.testing.assert_frame_equal(*histories, check_exact=True)
+    for name in ("total_time", "equilibria", "stop_reason", "details", "lower_bound"):
+        assert getattr(result, name) == getattr(expected, name)
+    assert result.history.seconds.is_monotonic_increasing
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_ctrl_c_within_an_iteration_changes_nothing(grid, path, method, monkeypatch):
+    options = {"start": "random", "seed": 3, "bound": method == "auto", **SEARCHES[method]}
+    expected = jaxsig.optimize(grid, method, **options)
+    probe = Objective.probe
+
+    def interrupted(objective, *arguments, **keywords):
+        totals = probe(objective, *arguments, **keywords)
+        if objective.equilibria > 0.6 * expected.equilibria:
+            raise KeyboardInterrupt
+        return totals
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Objective, "probe", interrupted)
+        with pytest.raises(jaxsig.SearchInterrupted) as cut:
+            jaxsig.optimize(grid, method, checkpoint=path, **options)
+    rows = []
+    resumed = jaxsig.optimize(grid, method, checkpoint=path, progress=rows.append, **options)
+    assert_same(resumed, expected)
+    assert rows[0].iteration == len(cut.value.result.history) - 1 > 1
+    assert "checkpoint" in resumed.notes[-1]
+
+
+def test_a_kill_leaves_a_file_to_go_on_from(grid, path, monkeypatch):
+    monkeypatch.setattr("jaxsig._search.checkpoint._INTERVAL", 0)
+    monkeypatch.setattr("jaxsig._search.checkpoint._OVERHEAD", np.inf)
+    left = path.with_name("left.npz")
+
+    def copy(row):
+        if row.iteration == 1:
+            shutil.copy(path, left)
+
+    expected, rows = jaxsig.optimize(grid, checkpoint=path, progress=copy, **SHORT), []
+    assert_same(jaxsig.optimize(grid, checkpoint=left, progress=rows.append, **SHORT), expected)
+    assert [row.iteration for row in rows] == [2, 3]
+
+
+def test_limits_count_the_whole_search_and_can_be_raised(grid, path):
+    first = jaxsig.optimize(grid, checkpoint=path, **SHORT)
+    longer = SHORT | {"max_iterations": 6}
+    spent = first.history.seconds.iloc[-1]
+    no_time = jaxsig.optimize(grid, checkpoint=path, time_limit=spent, **longer)
+    assert (no_time.stop_reason, len(no_time.history)) == ("time limit", 4)
+    assert_same(jaxsig.optimize(grid, checkpoint=path, **longer), jaxsig.optimize(grid, **longer))
+    with pytest.raises(jaxsig.InputError, match="past max_iterations"):
+        jaxsig.optimize(grid, checkpoint=path, **SHORT)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "options", "words"),
+    [
+        ({"cost": "hcm"}, {}, "problem"),
+        ({"demand": 100.0}, {}, "problem"),
+        ({}, {"method": "local"}, "method"),
+        ({}, {"options": {"patience": 3}}, "options"),
+        ({}, {"start": "equal"}, "start"),
+        ({}, {"seed": 1}, "seed"),
+        ({}, {"solver": "bfw"}, "solver"),
+        ({}, {"gap": 1e-6}, "gap"),
+    ],
+)
+def test_another_search_is_refused_and_leaves_the_file(grid, path, inputs, options, words):
+    jaxsig.optimize(grid, checkpoint=path, **SHORT)
+    before = path.read_bytes()
+    with pytest.raises(jaxsig.InputError, match=f"differs in: .*{words}"):
+        jaxsig.optimize(grid.replace(**inputs), checkpoint=path, **SHORT | options)
+    assert path.read_bytes() == before
+
+
+def with_header(**changes):
+    def change(path):
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        header = json.loads(arrays["jaxsig_checkpoint"].item()) | changes
+        np.savez(path, **arrays | {"jaxsig_checkpoint": json.dumps(header).encode()})
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "damaged"),
+        (lambda path: path.write_text("my notes"), "not a checkpoint"),
+        (lambda path: path.write_bytes(pickle.dumps({})), "not a checkpoint"),
+        (lambda path: np.savez(path, mine=[1]), "not a checkpoint"),
+        (with_header(format_version=99), "format 99"),
+        (with_header(snapshot={"record": ["builtins", "dict", {"a": 1}]}), "damaged"),
+    ],
+)
+def test_any_other_file_is_refused_and_left(grid, path, change, words):
+    jaxsig.optimize(grid, checkpoint=path, **SHORT)
+    change(path)
+    before = path.read_bytes()
+    with pytest.raises(jaxsig.InputError, match=words):
+        jaxsig.optimize(grid, checkpoint=path, **SHORT)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_costs_neither_the_search_nor_the_last_checkpoint(grid, path, monkeypatch):
+    def fsync(descriptor):
+        raise OSError(28, "No space left on device")
+
+    jaxsig.optimize(grid, checkpoint=path, **SHORT)
+    before = path.read_bytes()
+    monkeypatch.setattr("os.fsync", fsync)
+    result = jaxsig.optimize(grid, checkpoint=path, **SHORT | {"max_iterations": 5})
+    assert len(result.history) == 6
+    assert any("No space" in note for note in result.notes)
+    assert [file.read_bytes() for file in path.parent.iterdir()] == [before]
