@@ -17,7 +17,7 @@ from jaxsig._model.demand import Demand
 from jaxsig._model.signals import Signals
 from jaxsig._networks import BUILT_IN
 
-_FORMATS: tuple[Format, ...] = (tntp, gmns, utdf)
+_FORMATS: tuple[Format, ...] = (utdf, tntp, gmns)  # first, as it is known by its content
 
 
 class Inputs(NamedTuple):

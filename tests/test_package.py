@@ -39,8 +39,16 @@ MAY_IMPORT = {
     "_equilibrium": set(),
     "_networks": {"_model"},
     "_formats": {"_model", "_networks"},
+    "_assignment": {"_model", "_equilibrium"},
+    "_search": {"_model", "_equilibrium", "_assignment"},
 }
-MAY_NOT_IMPORT = {"_search": {"_formats", "_report", "_cli"}, "_report": {"_cli"}}
+MAY_NOT_IMPORT = {
+    "_estimation": {"_load", "_search", "_checking", "_report", "_runs", "_sweep", "_cli"},
+    "_checking": {"_search", "_report", "_runs", "_sweep", "_cli"},
+    "_report": {"_runs", "_sweep", "_cli"},
+    "_runs": {"_sweep", "_cli"},
+    "_sweep": {"_cli"},
+}
 
 
 def run_python(code):
@@ -74,7 +82,7 @@ def test_imports_follow_the_layers(layer):
     files = list((PACKAGE / layer).rglob("*.py"))
     assert files
     for file in files:
-        parts = parts_imported_by(file) - {layer, "_errors", "_version"}
+        parts = parts_imported_by(file) - {layer, "_errors", "_limits", "_version"}
         if layer in MAY_IMPORT:
             assert parts <= MAY_IMPORT[layer], file
         else:

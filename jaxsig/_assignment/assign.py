@@ -74,6 +74,7 @@ class Effort:
     max_iterations: int | None = None
     memory: int = MEMORY_BUDGET
     deadline: float = np.inf  # on `time.perf_counter`; Newton leaves later plans unconverged
+    roomy: bool = False  # fewer compilations and slower steps, where many routes are to come
 
 
 def solve(problem: Problem, splits: Any, start: Equilibrium | None, effort: Effort) -> Equilibrium:
@@ -83,7 +84,9 @@ def solve(problem: Problem, splits: Any, start: Equilibrium | None, effort: Effo
     supply, demand = arc_supply(problem, splits, on_host=True), np.asarray(problem.demand)
     chunks = chunks_for(graph, supply, effort.memory)
     iterations = checked_iterations(effort.solver, effort.max_iterations)
-    goal = Goal(graph, supply, demand, effort.gap, iterations, chunks, effort.deadline)
+    goal = Goal(
+        graph, supply, demand, effort.gap, iterations, chunks, effort.deadline, effort.roomy
+    )
     warm = None if start is None else as_start(jax.tree.map(np.asarray, start))
     if effort.solver == "newton":
         solved = solve_by_newton(goal, warm)

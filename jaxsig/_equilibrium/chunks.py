@@ -20,9 +20,11 @@ _CPU_WIDTHS = (1, 8, 32)  # wider chunks gain nothing, and wait for their slowes
 _ACCELERATOR_WIDTHS = (1, 16, 128, 1024)
 
 # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
-compiled: Any = partial(
-    jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-)
+_COMPILER_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+if jax.__version_info__ < (0, 11):  # there, the older CPU emitters compile much sooner
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+compiled: Any = partial(jax.jit, compiler_options=_COMPILER_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,6 @@ class Chunks:
 
     def each(self, work: Callable[[Any], T], chunks: Sequence[Any]) -> list[T]:
         """Call `work` on each item, side by side. It must not itself wait for the workers."""
-        if len(chunks) == 1:
-            return [work(chunks[0])]
         is_x64 = jax.config.read("jax_enable_x64")
 
         def run(position: int) -> T:
@@ -67,6 +67,8 @@ class Chunks:
             with jax.default_device(device), jax.enable_x64(is_x64):
                 return work(chunks[position])
 
+        if len(chunks) == 1:  # in the same settings, or its kernels would be compiled again
+            return [run(0)]
         return list(_threads(len(self.devices), os.getpid()).map(run, range(len(chunks))))
 
     def take(self, batch: T, plans: Plans) -> T:

@@ -9,8 +9,7 @@ from jaxtyping import Int
 from jaxsig._equilibrium.choices import MARKED_OPTIONS, Choices
 from jaxsig._equilibrium.incidence import bundle, bundles_needed, pad
 
-_FEWEST_OPTIONS = 256
-_FEWEST_BUNDLES = 512
+_SMALLEST, _ROOMY = (256, 512), (1024, 4096)  # options, and bundles
 _HEADROOM = 1.25
 _MOST_WASTE = 5
 
@@ -27,10 +26,12 @@ def merge(
     pair: Int[np.ndarray, " routes"],
     key: Int[np.ndarray, " routes"],
     like: Choices | None,
+    roomy: bool = False,
 ) -> Merged:
     """Merge routes that are sorted by pair and key, keeping the shapes of `like` if they fit.
 
     A route's key is the sum of its arcs' keys, so differences of keys ignore the common arcs.
+    New shapes that are `roomy` skip the smaller sizes, for a set that is going to grow.
     """
     routes = np.bincount(pair)
     first = routes.cumsum() - routes
@@ -45,7 +46,7 @@ def merge(
     option_choice = np.repeat(np.arange(len(sizes)), sizes)
     option_rank = np.arange(len(option_choice)) - first_option[option_choice]
     options = incidence[first[example][option_choice] + option_rank]
-    choices = _choices(options, option_choice, option_rank, like)
+    choices = _choices(options, option_choice, option_rank, like, roomy)
 
     pair_option = np.full(len(routes), choices.options - 1)
     pair_option[choosers] = first_option[choice]
@@ -76,7 +77,11 @@ def padded_sizes(
 
 
 def _choices(
-    options: scipy.sparse.csr_array, choice: np.ndarray, rank: np.ndarray, like: Choices | None
+    options: scipy.sparse.csr_array,
+    choice: np.ndarray,
+    rank: np.ndarray,
+    like: Choices | None,
+    roomy: bool,
 ) -> Choices:
     arcs = options.shape[1]
     option = np.repeat(np.arange(len(choice)), np.diff(options.indptr))
@@ -94,11 +99,11 @@ def _choices(
     is_example = example[arc_segment[arc]] == arc
     option, segment, sharing = (x[is_example] for x in (option, arc_segment[arc], sharing))
 
-    size, bundles = padded_sizes(
-        (len(choice) + 1, max(bundles_needed(option), bundles_needed(segment)) + 1),
-        (like.options, len(like.by_option.row)) if like else None,
-        (_FEWEST_OPTIONS, _FEWEST_BUNDLES),
-    )
+    needed = (len(choice) + 1, max(bundles_needed(option), bundles_needed(segment)) + 1)
+    current = (like.options, len(like.by_option.row)) if like else None
+    size, bundles = padded_sizes(needed, current, _SMALLEST)
+    if roomy and (size, bundles) != current:
+        size, bundles = padded_sizes(needed, current, _ROOMY)
     segments = min(arcs + 1, bundles)
     order = np.argsort(segment, kind="stable")
     return Choices(

@@ -37,6 +37,7 @@ class Goal:
     max_iterations: int
     chunks: Chunks
     deadline: float = np.inf  # on `time.perf_counter`
+    roomy: bool = False  # as for `merge`
 
 
 class _Survey(NamedTuple):
@@ -124,7 +125,7 @@ class Rounds:
             found = [routes for _, routes in results if routes is not None]
             if found and waiting.size:
                 self.routes, self.shares = self.routes.extended(
-                    found, self.shares, self.goal.demand
+                    found, self.shares, self.goal.demand, self.goal.roomy
                 )
                 self._trips = self.routes.trips(self.goal.demand)
         return self

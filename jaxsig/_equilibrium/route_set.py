@@ -118,7 +118,11 @@ class RouteSet:
         return best
 
     def extended(
-        self, found: Sequence[Routes], shares: Shares, demand: Float[np.ndarray, " pairs"]
+        self,
+        found: Sequence[Routes],
+        shares: Shares,
+        demand: Float[np.ndarray, " pairs"],
+        roomy: bool,
     ) -> tuple["RouteSet", Shares]:
         """Add routes and drop idle ones. The new shares give the same arc flows as the old."""
         known = len(self.option)
@@ -127,7 +131,7 @@ class RouteSet:
         is_kept[:known] = self._is_used(shares) | (self.credit > 0)
         rows = every.distinct(np.flatnonzero(is_kept))
         routes = every.take(rows)
-        choices, option = merge(*routes, like=self.choices)
+        choices, option = merge(*routes, like=self.choices, roomy=roomy)
         is_old = rows < known
         credit = np.zeros(len(rows), int)
         credit[is_old] = self.credit[rows[is_old]]

@@ -11,7 +11,7 @@ from jaxsig._limits import CELLS
 
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 50  # how far down the header may stand
-_TOTALS = {"total", "totals", "grand total", "sum"}
+_TOTALS = {"total", "totals", "grand total", "sum", "all"}  # the last is that of pandas
 
 Row = tuple[int, list[str]]  # a line number and its cells
 

@@ -4,6 +4,8 @@ import codecs
 import os
 import re
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import charset_normalizer
@@ -31,7 +33,9 @@ _WINDOWS_1252 = {  # for the bytes that "surrogateescape" sets aside
 }
 _NOT_LATIN = ("gb18030", "cp932", "cp949", "cp950", "cp1251", "cp1253", "cp1255", "cp1256", "cp874")
 _FOREIGN_WORDS = re.compile(rb"[\x80-\xff][\x80-\xff\x40-\x7b ]*")
+_HALF_WIDTH_KANA = re.compile("[\uff61-\uff9f]{3}")
 _CODE_FENCE = re.compile(r"\A```\w*$|^```\s*\Z", re.MULTILINE)
+_BLOCK = 2**20  # bytes
 _SAMPLE = 1_000_000  # bytes from which a code page is guessed
 
 
@@ -40,7 +44,9 @@ def read_text(path: Path, notes: list[str]) -> str:
     try:
         with path.open("rb") as file:
             BYTES.check(str(path), os.fstat(file.fileno()).st_size)
-            content = file.read(BYTES.most + 1)  # a pipe does not tell its size
+            # In blocks, as a pipe does not tell its size, and `read` reserves all that it may get.
+            blocks = iter(partial(file.read, _BLOCK), b"")
+            content = b"".join(islice(blocks, BYTES.most // _BLOCK + 1))
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(content) > BYTES.most:
@@ -101,7 +107,9 @@ def _non_latin_page(content: bytes) -> str | None:
     if not re.search(rb"[\x80-\xff]{3}", words) or 2 * high < len(words) or 3 * invalid < high:
         return None
     matches = charset_normalizer.from_bytes(words, cp_isolation=list(_NOT_LATIN))
-    ranked = [(match.chaos, _NOT_LATIN.index(match.encoding)) for match in matches]
+    # Almost any bytes decode as half-width kana, which Japanese itself seldom has.
+    likely = (match for match in matches if not _HALF_WIDTH_KANA.search(str(match)))
+    ranked = [(match.chaos, _NOT_LATIN.index(match.encoding)) for match in [*likely] or matches]
     return _NOT_LATIN[min(ranked)[1]] if ranked else None
 
 

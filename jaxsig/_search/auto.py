@@ -1,25 +1,26 @@
 """A global search: generations of glides from shaken plans, whose best regions are then mixed."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxsig._assignment.arguments import roads_of
 from jaxsig._search.glide import Glides, glide
 from jaxsig._search.gradient import Descents, Gradient
 from jaxsig._search.method import Method, Status, check_number
 from jaxsig._search.objective import Objective, Plan, Plans, Totals
 from jaxsig._search.shaking import Shaker
 
-_OPENING = 3  # times the steps of a later glide; it makes most of the gain, with no batch compiled
-_OPENING_REACH, _OPENING_NOISE = 0.2, 0.15
-_REACH, _NOISE = (0.08, 0.2), (0.0, 0.5)  # ranges for later glides
-_MIXES_PER_STEP = 0.3
+_OPENING = 3  # times the steps of a later glide, as it is hot everywhere
+_HOT, _MILD = 0.6, 0.03  # first reaches, as shares of the cycle: in a shaken region, and outside
+_NOISE = (0.15, 0.4)  # the range among a generation's glides
+_MIXES_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
-_LARGE = 300_000  # origins times arcs, past which a wide batch would get too few generations
-_HURRY = (0.3, 0.85)  # shares of the time left, between which a late glide is made to cool
-_POLISH_SHARE = 0.5  # of a generation's time: with less left, another is not begun
+_GLIDE_SHARE = 0.7  # of the time left, within which a glide is made to cool
+_FEWEST_STEPS = 0.6  # of a glide's: with time for fewer, another generation is not begun
+_PACE_WINDOW = 5  # steps; the quickest sets the pace, as the others may have been compiling
 
 _GLIDE, _MIX, _POLISH = "glide", "mix", "polish"
 
@@ -32,8 +33,9 @@ class Generations(NamedTuple):
     leader: Plan
     total_time: float
     glides: Glides
-    seconds_left: float  # when this generation began
     milestones: Totals  # the best total time after each generation
+    progress: float = 0.0  # of the glides' schedule
+    paces: tuple[float, ...] = ()  # the seconds of their latest steps
     is_hurried: bool = False
     mixes: int = 0
     combined: Plan | None = None  # all that gained in the last mix, at once
@@ -45,16 +47,17 @@ class Auto(Method[Generations]):
     """An iteration is one batch of equilibria.
 
     Attributes:
-        population: Glides in a generation: by default 16, or 2 on a large network.
+        population: Glides in a generation. By default 16 on an accelerator, and 2 on a CPU, where
+            unlike plans gain nothing from sharing a route set.
         steps: Of each glide.
         tolerance, patience: The search ends when this many generations together gain less than
             this share of total time.
     """
 
     population: int | None = None
-    steps: int = 50
-    tolerance: float = 1e-4
-    patience: int = 3
+    steps: int = 60
+    tolerance: float = 2e-4
+    patience: int = 12
 
     def __post_init__(self) -> None:
         if self.population is not None:
@@ -64,11 +67,14 @@ class Auto(Method[Generations]):
         check_number("patience", self.patience, whole=True)
 
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Generations:
+        objective.effort = replace(objective.effort, roomy=True)
         for hint in objective.hints:
             objective(hint[None])
         best, total = objective.best_splits, objective.best_total_time
-        glides = Glides.of(best[None], np.array([_OPENING_REACH]), np.array([_OPENING_NOISE]))
-        return Generations(_GLIDE, 0, best, total, glides, objective.seconds_left, np.empty(0))
+        count = self.population or (2 if jax.default_backend() == "cpu" else 16)
+        starts = np.tile(best, (count, 1))
+        glides = Glides.of(starts, np.full(starts.shape, _HOT), np.linspace(*_NOISE, count))
+        return Generations(_GLIDE, 0, best, total, glides, np.empty(0))
 
     def step(
         self, objective: Objective, state: Generations, random: np.random.Generator
@@ -85,13 +91,16 @@ class Auto(Method[Generations]):
     def _glide(
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
-        by_steps = state.glides.steps / (self.steps * (1 if state.generation else _OPENING) - 1)
-        by_clock = np.interp(_time_spent(objective, state), _HURRY, (0, 1))
-        progress = max(by_steps, float(by_clock))
+        by_steps, by_clock = 1 / (self.steps * (1 if state.generation else _OPENING)), 0.0
+        if len(state.paces) == _PACE_WINDOW:
+            by_clock = (1 - state.progress) / max(_GLIDE_SHARE * _steps_left(objective, state), 1)
+        progress, began = min(state.progress + max(by_steps, by_clock), 1), time.perf_counter()
         glides, totals = glide(objective, state.glides, progress, random)
         return _led(state, state.glides.splits, totals)._replace(
-            stage=_GLIDE if progress < 1 else _MIX,
+            stage=_GLIDE if progress < 1 - by_steps / 2 else _MIX,
             glides=glides,
+            progress=progress,
+            paces=(*state.paces, time.perf_counter() - began)[-_PACE_WINDOW:],
             is_hurried=bool(state.is_hurried or by_clock > by_steps),
         )
 
@@ -107,11 +116,11 @@ class Auto(Method[Generations]):
             trials = np.array([shaker.crossed(base, other, weight) for other in others])
             if state.combined is not None:
                 trials[0] = state.combined
-        totals = objective(trials, paired=True)
+        totals = objective(trials, paired=not state.mixes)
         if state.mixes and (gainers := np.count_nonzero(totals < before)) > 1:
             combined = _combined(objective, base, trials[np.argsort(totals)[:gainers]])
         state = _led(state, trials, totals)._replace(mixes=state.mixes + 1, combined=combined)
-        has_more = state.generation and len(_unlike(donors, objective.best_splits))
+        has_more = len(_unlike(donors, objective.best_splits))
         if has_more and state.mixes <= _MIXES_PER_STEP * self.steps:
             return state
         return self._next_generation(objective, state, random)
@@ -123,22 +132,19 @@ class Auto(Method[Generations]):
         earlier = milestones[-1 - self.patience] if len(milestones) > self.patience else np.inf
         if milestones[-1] >= (1 - self.tolerance) * earlier:
             return state._replace(stage=_POLISH)
-        if _time_spent(objective, state) > 1 / (1 + _POLISH_SHARE):
+        if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
-        graph = roads_of(objective.problem).graph
-        count = self.population or (2 if graph.origins.size * len(graph.tail) > _LARGE else 16)
         shaker, weight = Shaker(objective.problem, random), state.glides.stiffness.mean(axis=0)
-        starts = np.tile(objective.best_splits, (count, 1))
-        starts[1::2] = [shaker.shaken(plan, weight) for plan in starts[1::2]]
+        shaken = [shaker.shaken(objective.best_splits, weight) for _ in state.glides.splits]
+        starts, is_shaken = map(np.array, zip(*shaken, strict=True))
+        reach, noise = np.where(is_shaken, _HOT, _MILD), random.uniform(*_NOISE, len(starts))
         return state._replace(
             stage=_GLIDE,
             generation=state.generation + 1,
-            glides=Glides.of(
-                starts, random.uniform(*_REACH, count), random.uniform(*_NOISE, count)
-            ),
-            seconds_left=objective.seconds_left,
+            glides=Glides.of(starts, reach, noise),
             milestones=milestones,
+            progress=0.0,
             mixes=0,
             combined=None,
         )
@@ -147,6 +153,7 @@ class Auto(Method[Generations]):
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
         if state.polish is None:
+            objective.effort = replace(objective.effort, roomy=False)
             objective.forget_routes()
             polish = Gradient().init(objective, objective.best_splits, random)
         else:
@@ -158,11 +165,9 @@ def _led(state: Generations, splits: Plans, totals: Totals) -> Generations:
     return state._replace(leader=splits[totals.argmin()], total_time=float(totals.min()))
 
 
-def _time_spent(objective: Objective, state: Generations) -> float:
-    """The share that this generation has taken of the time that was left for it."""
-    if not 0 < state.seconds_left < np.inf:
-        return 0.0
-    return 1 - objective.seconds_left / state.seconds_left
+def _steps_left(objective: Objective, state: Generations) -> float:
+    """How many steps of a glide there is time for."""
+    return objective.seconds_left / max(min(state.paces), 1e-6)
 
 
 def _unlike(plans: Plans, plan: Plan) -> Plans:

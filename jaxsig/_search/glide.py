@@ -12,11 +12,12 @@ import numpy as np
 from jaxsig._search.objective import Objective, Plans, Totals
 from jaxsig._search.slopes import free_slopes, largest, within_bounds
 
-_LAST_REACH = 0.002  # of the cycle
+_COOL = 0.7  # of the schedule
+_FALL = (0, _COOL, 1), np.log([1, 0.08, 0.004])  # of the reach; the basin is chosen while hot
 _MOMENTUM = 0.7
 _SCALE_MEMORY = 0.9
 _DEEPEST_CUT = 0.3  # of a split in one step; a starved approach sends drivers down many new routes
-_LOOSE_GAP = 1e-6
+_LOOSE_GAPS = (1e-4, 1e-6)  # while hot, and once cool
 _STEPS_PER_CHECK = 10  # only a step that is solved tightly can become the search's best plan
 
 
@@ -24,17 +25,17 @@ class Glides(NamedTuple):
     """Independent glides that are evaluated as one batch."""
 
     splits: Plans
-    first_reach: Totals  # the longest move of a split at the start of the schedule
+    first_reach: Plans  # the longest move of a split at the start; the same within a junction
     noise: Totals  # beside a steady slope of 1
     velocity: Plans
     scale: Plans  # the steepest slope that each junction has lately had
     stiffness: Plans
-    best: Plans  # of the cooler half of the schedule, when each has left its start behind
+    best: Plans  # of the cool part of the schedule, when each has left its start behind
     best_total_time: Totals
     steps: int
 
     @classmethod
-    def of(cls, splits: Plans, first_reach: Totals, noise: Totals) -> "Glides":
+    def of(cls, splits: Plans, first_reach: Plans, noise: Totals) -> "Glides":
         still, unknown = np.zeros_like(splits), np.full(len(splits), np.inf)
         return cls(splits, first_reach, noise, still, still, still + 1, splits, unknown, 0)
 
@@ -47,16 +48,17 @@ def glide(
     if state.steps % _STEPS_PER_CHECK == _STEPS_PER_CHECK - 1:
         totals = objective(splits, paired=True)
     else:
-        totals = objective.probe(splits, paired=state.steps > 0, loosest=_LOOSE_GAP)
+        gap = _LOOSE_GAPS[progress > _COOL]
+        totals = objective.probe(splits, paired=state.steps > 0, loosest=gap)
     gradient, stiffness = free_slopes(objective)
     downhill = within_bounds(plans, splits, -gradient)
     scale = largest(plans, downhill, _SCALE_MEMORY * state.scale + 1e-100)
     velocity = _MOMENTUM * state.velocity + (1 - _MOMENTUM) * downhill / scale
     jolt = (plans.basis @ random.normal(size=(plans.basis.shape[1], len(splits)))).T
-    reach = state.first_reach * (_LAST_REACH / state.first_reach) ** progress
-    step = reach[:, None] * (velocity + state.noise[:, None] * jolt)
+    reach = state.first_reach * np.exp(np.interp(progress, *_FALL))
+    step = reach * (velocity + state.noise[:, None] * jolt)
     step /= largest(plans, np.minimum(step, 0) / (_DEEPEST_CUT * splits + 1e-100), 1)
-    is_best = (totals < state.best_total_time) & (progress >= 0.5)
+    is_best = (totals < state.best_total_time) & (progress > _COOL)
     state = state._replace(
         splits=plans.project(splits + step),
         velocity=velocity,

@@ -8,8 +8,11 @@ from scipy.sparse.csgraph import dijkstra
 from jaxsig._model.problem import Problem
 from jaxsig._search.objective import Plan
 
-_LARGEST_SHAKE = 64  # junctions
-_STRENGTH = (0.3, 1.0)  # of the way to a random plan
+Phases = Bool[np.ndarray, " phases"]
+
+_SHAKE_SIZES = (6, 48)  # junctions
+_JUNCTIONS_PER_SHAKE = 150  # on a large network, several regions are shaken at once
+_STRENGTH = (0.0, 0.7)  # of the way to a random plan
 
 
 class Shaker:
@@ -27,20 +30,25 @@ class Shaker:
         self._vertex = np.zeros(self._junctions, int)
         self._vertex[problem.plans.junction[wiring.service_phase]] = arcs.head[wiring.service_group]
 
-    def shaken(self, splits: Plan, weight: Plan) -> Plan:
-        """The plan with a region moved toward random splits; `weight` says where it matters."""
+    def shaken(self, splits: Plan, weight: Plan) -> tuple[Plan, Phases]:
+        """The plan with a region moved toward random splits, and that region.
+
+        `weight` says where the splits matter.
+        """
         random = self._random
         other = splits + random.uniform(*_STRENGTH) * (self._plans.sample(random) - splits)
-        return np.where(self._region(weight, _LARGEST_SHAKE), other, splits)
+        regions = range(1 + self._junctions // _JUNCTIONS_PER_SHAKE)
+        region = np.any([self._region(weight, *_SHAKE_SIZES) for _ in regions], axis=0)
+        return np.where(region, other, splits), region
 
     def crossed(self, splits: Plan, other: Plan, weight: Plan) -> Plan:
         """The plan with a region, in which the two differ, taken from the other."""
-        region = self._region(weight * (splits - other) ** 2, self._junctions // 2 + 1)
+        region = self._region(weight * (splits - other) ** 2, 1, self._junctions // 2 + 1)
         return np.where(region, other, splits)
 
-    def _region(self, weight: Plan, largest: int) -> Bool[np.ndarray, " phases"]:
+    def _region(self, weight: Plan, fewest: int, most: int) -> Phases:
         """Junctions around one that is drawn by weight. Each doubling of size is as likely."""
-        size = int(np.exp(self._random.uniform(0, np.log(min(largest, self._junctions) + 1))))
+        size = int(np.exp(self._random.uniform(np.log(fewest), np.log(most + 1))))
         odds = np.sqrt(np.bincount(self._plans.junction, weight)) + 1e-100
         centre = self._random.choice(self._junctions, p=odds / odds.sum())
         distance = dijkstra(self._roads, directed=False, indices=self._vertex[centre])[self._vertex]

@@ -60,7 +60,7 @@ def test_links_past_websters_limit_are_a_warning(cli):
     assert f"{past} of 24 links are past the limit" in run.stderr
 
 
-SEARCH = "optimize grid --method gradient --start unequal --max-iterations 6"
+SEARCH = "optimize grid --method gradient --start unequal --max-iterations 6 --no-bound"
 
 
 @pytest.fixture
@@ -99,13 +99,13 @@ def test_a_named_checkpoint_stays_and_can_be_discarded(cli, steps):
 
 
 def test_the_bound_is_shown_and_a_plan_can_be_rounded(cli):
-    output = cli(f"{SEARCH} --round-to 5 --out out").stdout
+    output = cli(f"{SEARCH} --bound --round-to 5 --out out").stdout
     found, phases = summary("out"), pd.read_csv("out/phases.csv")
     fives = (phases.green + phases.lost_time) / 5
     assert fives.tolist() == pytest.approx(fives.round().tolist())
     percent = float(re.search(r"at most ([\d.]+)% from optimal", output)[1])
     assert 0 <= percent - 100 * (found["total_time"] / found["lower_bound"] - 1) <= 0.01
-    assert "optimal" not in cli(f"{SEARCH} --no-bound --out out").stdout
+    assert "optimal" not in cli(f"{SEARCH} --out out").stdout
     assert "lower_bound" not in summary("out")
 
 

@@ -7,6 +7,14 @@ import scipy.optimize
 import jaxsig
 
 
+@pytest.fixture
+def town(town):
+    """With S as a centroid, where nobody can turn round to dodge the ban."""
+    town.edit("node", "ctrl_type,zone_id", "ctrl_type,zone_id,node_type")
+    town.edit("node", "S,0,-1000,,30", "S,0,-1000,,30,centroid")
+    return town
+
+
 def vehicle_hours(main, northbound):
     """The total under greens in seconds. No trip has a choice but between the parallel roads."""
     links = [  # flow, minutes, capacity

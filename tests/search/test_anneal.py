@@ -204,9 +204,9 @@ def test_the_seed_decides_the_result():
 def test_frank_wolfe_searches_and_the_total_is_tight(solver):
     problem = two_minima()
     result = optimize(problem, "anneal", solver=solver, options={"steps": 20})
-    assert result.equilibrium.total_time == pytest.approx(scanned_minima()[0][1], rel=1e-3)
-    tight = assign(problem, result.splits, gap=1e-11).total_time
-    assert result.equilibrium.total_time == pytest.approx(tight, rel=1e-8)
+    assert result.total_time == pytest.approx(scanned_minima()[0][1], rel=1e-3)
+    tight = float(assign(problem, result.splits, gap=1e-11).total_time)
+    assert result.total_time == pytest.approx(tight, rel=1e-8)
 
 
 def test_rings_barriers_and_a_locked_phase():

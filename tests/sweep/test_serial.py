@@ -34,7 +34,7 @@ def test_each_row_is_what_optimize_gives(tmp_path, spec):
     assert seen == [0, 1, 2, 3, 4]
     assert table.attrs["varied"] == ["seed", "demand_scale"]
     assert list(table)[:6] == ["run", "status", "error", "seed", "demand_scale", "total_time"]
-    history = pd.read_csv(tmp_path / "history.csv", float_precision="round_trip")
+    history = pd.read_csv(tmp_path / "history.csv")
     for row in table.itertuples():
         problem = jaxsig.load("grid", demand_scale=row.demand_scale)
         options = {"start": "random", "seed": row.seed, "max_iterations": 3, "bound": False}
@@ -48,7 +48,7 @@ def test_each_row_is_what_optimize_gives(tmp_path, spec):
         }
         totals = history.total_time[history.run == row.run]
         assert totals.tolist() == expected.history.total_time.tolist()
-    written = pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")
+    written = pd.read_csv(tmp_path / "runs.csv")
     assert list(written) == list(table)
     assert written.total_time.tolist() == table.total_time.tolist()
 

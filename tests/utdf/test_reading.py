@@ -246,4 +246,4 @@ def test_delays_by_hand_and_the_same_total_from_the_written_file(tmp_path):
     jaxsig.write_utdf(tmp_path / "new.csv", problem, plan)
     again = jaxsig.load(tmp_path / "new.csv", demand=sample.demand())
     total = jaxsig.assign(problem, plan).total_time
-    assert jaxsig.assign(again).total_time == pytest.approx(total, rel=1e-9)
+    assert jaxsig.assign(again).total_time == pytest.approx(float(total), rel=1e-9)
