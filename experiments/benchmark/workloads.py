@@ -12,7 +12,7 @@ import jaxsig
 from experiments.benchmark.cases import Case
 from experiments.benchmark.measuring import Measurement, peak_bytes, repeat
 
-_WIND_DOWN = 0.03  # of a search's budget, kept for its last step and its final equilibrium
+_WIND_DOWN = 0.1  # of a search's budget, kept for its last step and its final equilibrium
 _compiling: list[tuple[float, float]] = []
 
 

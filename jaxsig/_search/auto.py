@@ -1,5 +1,10 @@
-"""A global search: generations of glides from shaken plans, whose best regions are then mixed."""
+"""A global search: generations of glides from shaken plans, whose best regions are then mixed.
 
+Generation 0 is one mild glide, which makes most of the gain at the least cost. On all but large
+networks generation 1 is hot everywhere, and long. Later ones reheat regions of the best plan.
+"""
+
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,15 +12,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsig._search.glide import Glides, glide
+from jaxsig._search.glide import LOOSE_GAP, Glides, glide
 from jaxsig._search.gradient import Descents, Gradient
 from jaxsig._search.method import Method, Status, check_number
 from jaxsig._search.objective import Objective, Plan, Plans, Totals
-from jaxsig._search.shaking import Shaker
+from jaxsig._search.shaking import LARGE_NETWORK, LARGEST_SHAKE, Shaker
 
-_OPENING = 3  # times the steps of a later glide, as it is hot everywhere
-_HOT, _MILD = 0.6, 0.03  # first reaches, as shares of the cycle: in a shaken region, and outside
+_FIRST_REACH, _CALM_REACH, _HOT_REACH = 0.06, 0.03, 0.6  # shares of the cycle
+_COOLEST_SHAKE = 0.1  # the least reach of a wide generation, whose glides can afford to differ
 _NOISE = (0.15, 0.4)  # the range among a generation's glides
+_LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
+_NARROW, _WIDE = 2, 16  # glides
 _MIXES_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _GLIDE_SHARE = 0.7  # of the time left, within which a glide is made to cool
@@ -26,13 +33,13 @@ _GLIDE, _MIX, _POLISH = "glide", "mix", "polish"
 
 
 class Generations(NamedTuple):
-    """Where the search stands. Generation 0 is the opening."""
+    """Where the search stands."""
 
     stage: str
-    generation: int
     leader: Plan
     total_time: float
     glides: Glides
+    steps: float  # that these glides are to take
     milestones: Totals  # the best total time after each generation
     progress: float = 0.0  # of the glides' schedule
     paces: tuple[float, ...] = ()  # the seconds of their latest steps
@@ -47,17 +54,17 @@ class Auto(Method[Generations]):
     """An iteration is one batch of equilibria.
 
     Attributes:
-        population: Glides in a generation. By default 16 on an accelerator, and 2 on a CPU, where
-            unlike plans gain nothing from sharing a route set.
+        population: Glides in a generation. By default 16, or 2 on a CPU if the network has more
+            than 48 signals: glides in different regions gain nothing from sharing a route set.
         steps: Of each glide.
-        tolerance, patience: The search ends when this many generations together gain less than
-            this share of total time.
+        tolerance, patience: The search ends when this many glides together gain less than this
+            share of total time.
     """
 
     population: int | None = None
     steps: int = 60
     tolerance: float = 2e-4
-    patience: int = 12
+    patience: int = 32
 
     def __post_init__(self) -> None:
         if self.population is not None:
@@ -68,13 +75,12 @@ class Auto(Method[Generations]):
 
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Generations:
         objective.effort = replace(objective.effort, roomy=True)
+        total = objective.best_total_time
         for hint in objective.hints:
-            objective(hint[None])
-        best, total = objective.best_splits, objective.best_total_time
-        count = self.population or (2 if jax.default_backend() == "cpu" else 16)
-        starts = np.tile(best, (count, 1))
-        glides = Glides.of(starts, np.full(starts.shape, _HOT), np.linspace(*_NOISE, count))
-        return Generations(_GLIDE, 0, best, total, glides, np.empty(0))
+            if (hinted := objective.probe(hint[None], loosest=LOOSE_GAP)[0]) < total:
+                splits, total = hint, float(hinted)
+        glides = Glides.of(splits[None], np.full((1, len(splits)), _FIRST_REACH), np.zeros(1))
+        return Generations(_GLIDE, splits, total, glides, _LENGTHS[0] * self.steps, np.empty(0))
 
     def step(
         self, objective: Objective, state: Generations, random: np.random.Generator
@@ -86,12 +92,13 @@ class Auto(Method[Generations]):
         reason = ""
         if state.polish is not None and Gradient().status(state.polish).stop_reason:
             reason = "time limit" if state.is_hurried else "no further gain"
-        return Status(state.leader, state.total_time, reason, {"generations": state.generation})
+        details = {"generations": len(state.milestones)}
+        return Status(state.leader, state.total_time, reason, details)
 
     def _glide(
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
-        by_steps, by_clock = 1 / (self.steps * (1 if state.generation else _OPENING)), 0.0
+        by_steps, by_clock = 1 / state.steps, 0.0
         if len(state.paces) == _PACE_WINDOW:
             by_clock = (1 - state.progress) / max(_GLIDE_SHARE * _steps_left(objective, state), 1)
         progress, began = min(state.progress + max(by_steps, by_clock), 1), time.perf_counter()
@@ -108,11 +115,11 @@ class Auto(Method[Generations]):
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
         """Solve the glides' best plans tightly, then try their regions in the best plan of all."""
-        donors, base, before = state.glides.best, objective.best_splits, objective.best_total_time
-        trials, combined = donors, None
+        base, before = objective.best_splits, objective.best_total_time
+        trials, combined = state.glides.best, None
         if state.mixes:
             shaker, weight = Shaker(objective.problem, random), state.glides.stiffness.mean(axis=0)
-            others = random.choice(_unlike(donors, base), len(donors))
+            others = random.choice(_unlike(trials, base), len(trials))
             trials = np.array([shaker.crossed(base, other, weight) for other in others])
             if state.combined is not None:
                 trials[0] = state.combined
@@ -120,8 +127,8 @@ class Auto(Method[Generations]):
         if state.mixes and (gainers := np.count_nonzero(totals < before)) > 1:
             combined = _combined(objective, base, trials[np.argsort(totals)[:gainers]])
         state = _led(state, trials, totals)._replace(mixes=state.mixes + 1, combined=combined)
-        has_more = len(_unlike(donors, objective.best_splits))
-        if has_more and state.mixes <= _MIXES_PER_STEP * self.steps:
+        has_donors = len(trials) > 1 and len(_unlike(state.glides.best, objective.best_splits))
+        if has_donors and state.mixes <= _MIXES_PER_STEP * state.steps:
             return state
         return self._next_generation(objective, state, random)
 
@@ -129,32 +136,39 @@ class Auto(Method[Generations]):
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
         milestones = np.append(state.milestones, objective.best_total_time)
-        earlier = milestones[-1 - self.patience] if len(milestones) > self.patience else np.inf
+        state = state._replace(milestones=milestones, progress=0.0, mixes=0, combined=None)
+        junctions = objective.plans.junction.max() + 1
+        is_narrow = junctions > LARGEST_SHAKE and jax.default_backend() == "cpu"
+        count = self.population or (_NARROW if is_narrow else _WIDE)
+        span = math.ceil(self.patience / count)
+        earlier = milestones[-1 - span] if len(milestones) > span + 1 else np.inf
         if milestones[-1] >= (1 - self.tolerance) * earlier:
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
+        if len(milestones) == 1 and junctions <= LARGE_NETWORK:
+            starts = np.tile(objective.best_splits, (_NARROW, 1))
+            reach, noise = np.full(starts.shape, _HOT_REACH), np.linspace(*_NOISE, _NARROW)
+            glides = Glides.of(starts, reach, noise)
+            return state._replace(stage=_GLIDE, glides=glides, steps=_LENGTHS[1] * self.steps)
         shaker, weight = Shaker(objective.problem, random), state.glides.stiffness.mean(axis=0)
-        shaken = [shaker.shaken(objective.best_splits, weight) for _ in state.glides.splits]
+        shaken = [shaker.shaken(objective.best_splits, weight) for _ in range(count)]
         starts, is_shaken = map(np.array, zip(*shaken, strict=True))
-        reach, noise = np.where(is_shaken, _HOT, _MILD), random.uniform(*_NOISE, len(starts))
+        coolest = _HOT_REACH if count == _NARROW else _COOLEST_SHAKE
+        heat = np.geomspace(coolest, _HOT_REACH, count)[:, None]
+        reach, noise = np.where(is_shaken, heat, _CALM_REACH), random.uniform(*_NOISE, count)
         return state._replace(
-            stage=_GLIDE,
-            generation=state.generation + 1,
-            glides=Glides.of(starts, reach, noise),
-            milestones=milestones,
-            progress=0.0,
-            mixes=0,
-            combined=None,
+            stage=_GLIDE, glides=Glides.of(starts, reach, noise), steps=self.steps
         )
 
     def _polish(
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
         if state.polish is None:
-            objective.effort = replace(objective.effort, roomy=False)
-            objective.forget_routes()
+            if not state.is_hurried:  # as other shapes may need compiling
+                objective.effort = replace(objective.effort, roomy=False)
+                objective.forget_routes()
             polish = Gradient().init(objective, objective.best_splits, random)
         else:
             polish = Gradient().step(objective, state.polish, random)

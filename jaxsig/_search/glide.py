@@ -12,12 +12,14 @@ import numpy as np
 from jaxsig._search.objective import Objective, Plans, Totals
 from jaxsig._search.slopes import free_slopes, largest, within_bounds
 
+LOOSE_GAP = 1e-4  # enough to steer by while the steps are long
+
 _COOL = 0.7  # of the schedule
 _FALL = (0, _COOL, 1), np.log([1, 0.08, 0.004])  # of the reach; the basin is chosen while hot
 _MOMENTUM = 0.7
 _SCALE_MEMORY = 0.9
 _DEEPEST_CUT = 0.3  # of a split in one step; a starved approach sends drivers down many new routes
-_LOOSE_GAPS = (1e-4, 1e-6)  # while hot, and once cool
+_COOL_GAP = 1e-6
 _STEPS_PER_CHECK = 10  # only a step that is solved tightly can become the search's best plan
 
 
@@ -48,7 +50,7 @@ def glide(
     if state.steps % _STEPS_PER_CHECK == _STEPS_PER_CHECK - 1:
         totals = objective(splits, paired=True)
     else:
-        gap = _LOOSE_GAPS[progress > _COOL]
+        gap = _COOL_GAP if progress > _COOL else LOOSE_GAP
         totals = objective.probe(splits, paired=state.steps > 0, loosest=gap)
     gradient, stiffness = free_slopes(objective)
     downhill = within_bounds(plans, splits, -gradient)

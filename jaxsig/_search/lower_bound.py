@@ -24,6 +24,8 @@ from jaxsig._search.gradient import Gradient
 from jaxsig._search.objective import Objective, OutOfTimeError, Plan, Plans, Totals
 
 _CLOSE_ENOUGH = 1e-4  # relative duality gap
+_GAPS = (1e-6, 1e-2)  # the range for its flows, which need only a fraction of the duality gap
+_GAP_SHARE = 0.03
 _ITERATIONS = 200
 _FAR = 1e6  # a step that projects to a corner
 
@@ -49,11 +51,12 @@ def relax(problem: Problem, initial: Equilibrium, effort: Effort) -> Relaxation:
     descent, random = Gradient(tolerance=1e-9), np.random.default_rng(0)
     with contextlib.suppress(OutOfTimeError):
         state = descent.init(objective, objective.best_splits, random)
-        objective.effort = effort
         for _ in range(_ITERATIONS):
-            is_close = objective.bound >= (1 - _CLOSE_ENOUGH) * objective.best_total_time
-            if is_close or descent.status(state).stop_reason:
+            unproved = 1 - objective.bound / max(objective.best_total_time, 1e-100)
+            if unproved <= _CLOSE_ENOUGH or descent.status(state).stop_reason:
                 break
+            gap = max(effort.gap, float(np.clip(_GAP_SHARE * unproved, *_GAPS)))
+            objective.effort = replace(effort, gap=gap)
             state = descent.step(objective, state, random)
     return Relaxation(objective.bound, objective.best_splits)
 
@@ -65,7 +68,7 @@ class _SystemOptimum(Objective):
         alpha = np.asarray(problem.alpha) * (1 + np.asarray(problem.beta))
         marginal = problem.replace(alpha=alpha, toll_factor=0, distance_factor=0)
         # The first plan is solved however long it takes, so that there is always a bound.
-        super().__init__(marginal, replace(effort, deadline=np.inf), initial)
+        super().__init__(marginal, replace(effort, gap=_GAPS[1], deadline=np.inf), initial)
         self.best_total_time, self.bound = np.inf, 0.0
         self._true_problem = problem
 

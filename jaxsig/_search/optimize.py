@@ -19,6 +19,7 @@ from jaxsig._model.rounding import round_plan
 from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.loop import INTERRUPTED, Loop, Progress
 from jaxsig._search.lower_bound import is_convex, relax
+from jaxsig._search.method import Status
 from jaxsig._search.objective import Objective, Plan
 from jaxsig._search.request import TIGHT_GAP, Request, checked_request
 from jaxsig._search.result import Result, SearchInterrupted
@@ -95,8 +96,7 @@ def optimize(
     # A stream of its own, so that the search does not repeat the draws of a random start.
     loop = Loop(request.search, objective, np.random.default_rng([seed, 1]), began, progress, kept)
     status = loop.run(request.max_iterations, lambda: _prove_bound(objective, initial, request))
-    splits = objective.best_splits if request.search.returns_best else status.splits
-    final = _final(problem, splits, initial, request)
+    final = _final(objective, status, initial, request)
 
     missed = f"{objective.missed} equilibria of the search missed their gap, and were passed over."
     result = Result(
@@ -136,8 +136,11 @@ def _prove_bound(objective: Objective, initial: Equilibrium, request: Request) -
         objective.hints.append(hint)
 
 
-def _final(problem: Problem, splits: Plan, initial: Equilibrium, request: Request) -> Equilibrium:
+def _final(
+    objective: Objective, status: Status, initial: Equilibrium, request: Request
+) -> Equilibrium:
     """The plan that is returned. Loose equilibria or rounding may leave it behind the start."""
+    problem = objective.problem
 
     def as_returned(splits: Plan) -> Equilibrium:
         if request.round_to is not None:
@@ -145,11 +148,14 @@ def _final(problem: Problem, splits: Plan, initial: Equilibrium, request: Reques
         is_known = np.array_equal(splits, request.start)
         return initial if is_known else _solve_tightly(problem, splits, request.gap)
 
-    final = as_returned(splits)
-    if not request.search.returns_best or final.total_time <= initial.total_time:
-        return final
-    start = as_returned(request.start)
-    return final if final.total_time <= start.total_time else start
+    if not request.search.returns_best:
+        return as_returned(status.splits)
+    found = [as_returned(objective.best_splits)]
+    if status.total_time < objective.best_total_time:  # cut short before it was solved tightly
+        found.append(as_returned(status.splits))
+    if not any(solved.total_time <= initial.total_time for solved in found):
+        found.append(as_returned(request.start))
+    return min(found, key=lambda solved: np.nan_to_num(solved.total_time, nan=np.inf))
 
 
 def _solve_tightly(problem: Problem, splits: Plan, gap: float) -> Equilibrium:

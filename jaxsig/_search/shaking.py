@@ -10,8 +10,10 @@ from jaxsig._search.objective import Plan
 
 Phases = Bool[np.ndarray, " phases"]
 
-_SHAKE_SIZES = (6, 48)  # junctions
-_JUNCTIONS_PER_SHAKE = 150  # on a large network, several regions are shaken at once
+LARGEST_SHAKE = 48  # junctions
+LARGE_NETWORK = 150  # junctions; for each so many, one more region is shaken at once
+
+_SMALLEST_SHAKE = 6
 _STRENGTH = (0.0, 0.7)  # of the way to a random plan
 
 
@@ -37,8 +39,10 @@ class Shaker:
         """
         random = self._random
         other = splits + random.uniform(*_STRENGTH) * (self._plans.sample(random) - splits)
-        regions = range(1 + self._junctions // _JUNCTIONS_PER_SHAKE)
-        region = np.any([self._region(weight, *_SHAKE_SIZES) for _ in regions], axis=0)
+        regions = range(1 + self._junctions // LARGE_NETWORK)
+        region = np.any(
+            [self._region(weight, _SMALLEST_SHAKE, LARGEST_SHAKE) for _ in regions], axis=0
+        )
         return np.where(region, other, splits), region
 
     def crossed(self, splits: Plan, other: Plan, weight: Plan) -> Plan:
