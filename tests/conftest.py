@@ -8,7 +8,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-if jax.__version_info__ < (0, 11):  # compiling is most of the tests' time
+if jax.__version_info__ < (0, 11):  # halves the compiling, which is most of the tests' time
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 

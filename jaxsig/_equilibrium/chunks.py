@@ -20,11 +20,9 @@ _CPU_WIDTHS = (1, 8, 32)  # wider chunks gain nothing, and wait for their slowes
 _ACCELERATOR_WIDTHS = (1, 16, 128, 1024)
 
 # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
-_COMPILER_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-if jax.__version_info__ < (0, 11):  # there, the older CPU emitters compile much sooner
-    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-
-compiled: Any = partial(jax.jit, compiler_options=_COMPILER_OPTIONS)
+compiled: Any = partial(
+    jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+)
 
 
 @dataclass(frozen=True)

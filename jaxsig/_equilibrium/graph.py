@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.sparse.csgraph import dijkstra
 
 _CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
-_BLOCK = 8  # arcs relaxed in one step of a sweep
+_BLOCK = 16  # arcs relaxed in one step of a sweep
 
 
 @jax.tree_util.register_dataclass
@@ -56,11 +56,12 @@ def build_graph(
     for position, cluster in enumerate(clusters):
         slot[cluster] = position * members + np.arange(len(cluster))
     destinations, pair_destination = np.unique(destination, return_inverse=True)
+    sweeps = [_sweep(dijkstra(roads, indices=cluster[0]), tail, head) for cluster in clusters]
     indices = {
         "tail": tail,
         "head": head,
         "origins": [np.resize(cluster, members) for cluster in clusters],
-        "sweeps": [_sweep(dijkstra(roads, indices=c[0]), tail, head) for c in clusters],
+        "sweeps": [np.resize(sweep, (max(map(len, sweeps)), _BLOCK)) for sweep in sweeps],
         "destinations": destinations,
         "pair_cluster": slot[origin] // members,
         "pair_member": slot[origin] % members,
@@ -91,4 +92,22 @@ def _sweep(distance: np.ndarray, tail: np.ndarray, head: np.ndarray) -> np.ndarr
     """Arcs that lead toward the centre, from the outside in; then the others, outward."""
     is_inward = distance[head] < distance[tail]
     order = np.lexsort((np.where(is_inward, -distance[tail], distance[tail]), ~is_inward))
-    return np.resize(order, (-(-len(order) // _BLOCK), _BLOCK))
+    return _in_blocks(order.tolist(), tail.tolist(), head.tolist())
+
+
+def _in_blocks(order: list[int], tail: list[int], head: list[int]) -> np.ndarray:
+    """Each arc goes in a later block than those that lead to it, or its label would wait a pass."""
+    blocks: list[list[int]] = []
+    ready: dict[int, int] = {}  # the first block that sees each vertex's new label
+    first_open = 0
+    for arc in order:
+        at = max(first_open, ready.get(tail[arc], 0))
+        while at < len(blocks) and len(blocks[at]) == _BLOCK:
+            at += 1
+        if at == len(blocks):
+            blocks.append([])
+        blocks[at].append(arc)
+        ready[head[arc]] = max(ready.get(head[arc], 0), at + 1)
+        while first_open < len(blocks) and len(blocks[first_open]) == _BLOCK:
+            first_open += 1
+    return np.array([(block * _BLOCK)[:_BLOCK] for block in blocks])

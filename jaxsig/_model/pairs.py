@@ -12,6 +12,8 @@ from jaxsig._model.arcs import Arcs
 from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.demand import Demand
 
+NO_TRIPS = "There are no trips: all demand is zero."
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -41,7 +43,7 @@ def collect_pairs(demand: Demand, arcs: Arcs, scale: float, skip_unroutable: boo
     if len(labels) < len(pair_of_row):
         notes.append(f"{len(pair_of_row) - len(labels)} repeated demand rows were added up.")
     if not flow.any():
-        notes.append("There are no trips: all demand is zero.")
+        notes.append(NO_TRIPS)
     if flow[stays].any():
         notes.append(f"{flow[stays].sum():g} veh/h stay within their zone and use no link.")
     stranded = np.flatnonzero(~is_kept & ~stays & (flow > 0))

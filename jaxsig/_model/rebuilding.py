@@ -10,6 +10,7 @@ from jaxsig._errors import Source
 from jaxsig._model.counts import Counts
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import Network
+from jaxsig._model.pairs import NO_TRIPS
 from jaxsig._model.problem import Problem, build_problem, inputs_of
 from jaxsig._model.signals import Signals
 
@@ -46,9 +47,10 @@ def rebuilt(
         cost=problem.cost,
         dtype=problem.dtype,
     )
+    earlier = (note for note in problem.notes if note != NO_TRIPS)
     layout = dataclasses.replace(
         built._layout,
-        notes=tuple(dict.fromkeys((*problem.notes, *built.notes, *notes))),
+        notes=tuple(dict.fromkeys((*earlier, *built.notes, *notes))),
         original=problem._layout.original,
         counts=problem.counts if counts is None else counts,
     )

@@ -1,7 +1,7 @@
 """A global search: generations of glides from shaken plans, whose best regions are then mixed.
 
-Generation 0 is one mild glide, which makes most of the gain at the least cost. On all but large
-networks generation 1 is hot everywhere, and long. Later ones reheat regions of the best plan.
+Generation 0 is one mild glide, which makes most of the gain at the least cost. Later ones reheat
+regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long.
 """
 
 import math
@@ -19,7 +19,7 @@ from jaxsig._search.objective import Objective, Plan, Plans, Totals
 from jaxsig._search.shaking import LARGE_NETWORK, LARGEST_SHAKE, Shaker
 
 _FIRST_REACH, _CALM_REACH, _HOT_REACH = 0.06, 0.03, 0.6  # shares of the cycle
-_COOLEST_SHAKE = 0.1  # the least reach of a wide generation, whose glides can afford to differ
+_WIDE_REACHES = (0.08, 0.4)  # in a wide generation, whose glides can afford to differ
 _NOISE = (0.15, 0.4)  # the range among a generation's glides
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # glides
@@ -147,7 +147,7 @@ class Auto(Method[Generations]):
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
-        if len(milestones) == 1 and junctions <= LARGE_NETWORK:
+        if len(milestones) == 1 and LARGEST_SHAKE < junctions <= LARGE_NETWORK:
             starts = np.tile(objective.best_splits, (_NARROW, 1))
             reach, noise = np.full(starts.shape, _HOT_REACH), np.linspace(*_NOISE, _NARROW)
             glides = Glides.of(starts, reach, noise)
@@ -155,8 +155,7 @@ class Auto(Method[Generations]):
         shaker, weight = Shaker(objective.problem, random), state.glides.stiffness.mean(axis=0)
         shaken = [shaker.shaken(objective.best_splits, weight) for _ in range(count)]
         starts, is_shaken = map(np.array, zip(*shaken, strict=True))
-        coolest = _HOT_REACH if count == _NARROW else _COOLEST_SHAKE
-        heat = np.geomspace(coolest, _HOT_REACH, count)[:, None]
+        heat = _HOT_REACH if count == _NARROW else np.geomspace(*_WIDE_REACHES, count)[:, None]
         reach, noise = np.where(is_shaken, heat, _CALM_REACH), random.uniform(*_NOISE, count)
         return state._replace(
             stage=_GLIDE, glides=Glides.of(starts, reach, noise), steps=self.steps
