@@ -111,11 +111,13 @@ def _adjusted_gravity(survey: Survey) -> _Gravity:
     supply = arc_supply(survey.problem, survey.problem.splits, on_host=True)
     sizes = np.tile(_sizes(survey), (2, 1))  # as origins, and as destinations
     flow = np.zeros(survey.sees.shape[1])
+    pull = None
     for _ in range(_ROUNDS):  # each with the delays and the sizes of zones that the last implies
         time = np.asarray(_arc_times(supply, flow.astype(survey.problem.dtype)), float)
         paths = _Paths(survey, time * supply.seconds_per_unit)
         nearest = paths.nearest()
-        pull = np.exp(-np.minimum(paths.seconds / _DETERRENCE, 30)) * np.isfinite(paths.seconds)
+        if pull is None:  # on empty roads, or a counted queue would deter the very trips in it
+            pull = np.exp(-np.minimum(paths.seconds / _DETERRENCE, 30)) * np.isfinite(paths.seconds)
         budget = _CANDIDATES_PER_PAIR * survey.pairs
         places, plain = _thinned(np.outer(*sizes) * pull, nearest, budget)
         routes = paths.routes(places)
@@ -129,7 +131,7 @@ def _adjusted_gravity(survey: Survey) -> _Gravity:
         for size, zone in zip(sizes, np.divmod(places, len(pull)), strict=True):
             fitted, expected = (np.bincount(zone, trips, len(pull)) for trips in (demand, plain))
             size *= (fitted + 1) / (expected + 1)
-    trips = np.zeros(pull.shape)
+    trips = np.zeros(paths.seconds.shape)
     trips.flat[places] = demand
     return _Gravity(trips, nearest, flow)
 

@@ -4,7 +4,6 @@ Generation 0 is one mild glide, which makes most of the gain at the least cost. 
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long.
 """
 
-import math
 import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -23,6 +22,7 @@ _WIDE_REACHES = (0.08, 0.4)  # in a wide generation, whose glides can afford to 
 _NOISE = (0.15, 0.4)  # the range among a generation's glides
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # glides
+_PATIENCE = (10, 3)  # generations: narrow, and wider
 _MIXES_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _GLIDE_SHARE = 0.7  # of the time left, within which a glide is made to cool
@@ -57,21 +57,22 @@ class Auto(Method[Generations]):
         population: Glides in a generation. By default 16, or 2 on a CPU if the network has more
             than 48 signals: glides in different regions gain nothing from sharing a route set.
         steps: Of each glide.
-        tolerance, patience: The search ends when this many glides together gain less than this
-            share of total time.
+        tolerance, patience: The search ends when this many generations together gain less than
+            this share of total time. By default 3 generations, or 10 if they have 2 glides.
     """
 
     population: int | None = None
     steps: int = 60
     tolerance: float = 2e-4
-    patience: int = 32
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         if self.population is not None:
             check_number("population", self.population, above=1, whole=True)
         check_number("steps", self.steps, above=1, whole=True)
         check_number("tolerance", self.tolerance, below=1)
-        check_number("patience", self.patience, whole=True)
+        if self.patience is not None:
+            check_number("patience", self.patience, whole=True)
 
     def init(self, objective: Objective, splits: Plan, random: np.random.Generator) -> Generations:
         objective.effort = replace(objective.effort, roomy=True)
@@ -140,8 +141,8 @@ class Auto(Method[Generations]):
         junctions = objective.plans.junction.max() + 1
         is_narrow = junctions > LARGEST_SHAKE and jax.default_backend() == "cpu"
         count = self.population or (_NARROW if is_narrow else _WIDE)
-        span = math.ceil(self.patience / count)
-        earlier = milestones[-1 - span] if len(milestones) > span + 1 else np.inf
+        span = self.patience or _PATIENCE[count > _NARROW]
+        earlier = milestones[-1 - span] if len(milestones) > span else np.inf
         if milestones[-1] >= (1 - self.tolerance) * earlier:
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
