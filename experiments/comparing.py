@@ -13,7 +13,7 @@ from jaxsig import plot
 PROBLEM = ["network", "cost"]
 
 _FEW_ITERATIONS = 5
-_STARTS = ("equal", "random", "unequal")
+_STARTS = ("equal", "random", "unequal", "current")
 
 
 def with_measures(runs: pd.DataFrame, problem: Sequence[str] = PROBLEM) -> pd.DataFrame:
@@ -76,8 +76,9 @@ def final_values(runs: pd.DataFrame) -> Figure:
     for ax, own in panels:
         methods = list(own.method.unique())
         for shift, (start, colour) in enumerate(zip(_STARTS, COLOURS, strict=False), -1):
-            chosen = own[own.start == start]
-            place = chosen.method.map(methods.index) + 0.22 * shift
+            if (chosen := own[own.start == start]).empty:
+                continue
+            place = chosen.method.map(methods.index) + 0.2 * shift
             ax.plot(place, 100 * chosen.excess, "o", ms=4, alpha=0.7, color=colour, label=start)
         ax.set_yscale("symlog", linthresh=0.1)
         ax.set_ylim(-0.02, max(1, 200 * runs.excess.max()))
@@ -85,7 +86,7 @@ def final_values(runs: pd.DataFrame) -> Figure:
         ax.set_xticks(range(len(methods)), methods, fontsize=8)
     figure.supylabel("Total time over the best found (%)", fontsize="medium")
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, title="Start")
+    figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False, title="Start")
     return figure
 
 

@@ -10,18 +10,21 @@ from experiments.comparing import PROBLEM, by_method
 SPEC = {
     "network": ["grid", "downtown"],
     "cost": "webster",
-    "demand_scale": [0.5, 1, 1.5, 2, 3],
-    "method": [*METHODS, "auto"],
+    "demand_scale": [0.5, 1, 2, 3],
+    "methods": [
+        {"method": "anneal", "search_gap": 1e-6, "options": {"lookahead": 4}},
+        {"method": [*METHODS[1:], "auto"]},
+    ],
     "start": "random",
     "seed": [0, 1, 2],
-    "time_limit": 10,
+    "time_limit": 6,
 }
 QUICK = SPEC | {"network": "grid", "demand_scale": [0.5, 3], "seed": 0, "max_iterations": 2}
 
 
 def run(study: Study) -> pd.DataFrame:
     level = [*PROBLEM, "demand_scale"]
-    spec = QUICK | {"method": ["iterative", "gradient"]} if study.quick else SPEC
+    spec = QUICK | {"methods": [{"method": ["iterative", "gradient"]}]} if study.quick else SPEC
     runs = comparing.with_measures(study.sweep("sweep", spec), level)
     table = by_method(runs, level, comparing.spread)
     best = runs.loc[runs.groupby(level, sort=False).total_time.idxmin()]

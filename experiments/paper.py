@@ -12,6 +12,7 @@ from experiments.comparing import PROBLEM, by_method
 
 SPEC = Path(__file__).with_suffix(".toml")
 
+_PUBLIC_SECONDS = 5
 _WEBSTER_SCALES = {"SiouxFalls": 0.4, "Anaheim": 1.0}  # in full, SiouxFalls is far over capacity
 
 
@@ -46,7 +47,11 @@ def run(study: Study) -> pd.DataFrame:
         for name, scale in _WEBSTER_SCALES.items():
             if files := public_network(name):
                 costs = [{"cost": "bpr"}, {"cost": "webster", "demand_scale": scale}]
-                sweeps.append(study.sweep(name, design(**files, cost=None, costs=costs)))
+                sweeps.append(
+                    study.sweep(
+                        name, design(**files, cost=None, costs=costs, time_limit=_PUBLIC_SECONDS)
+                    )
+                )
         runs = pd.concat(sweeps, ignore_index=True)
     report(study, runs, "paper")
     return runs

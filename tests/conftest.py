@@ -6,6 +6,9 @@ from pathlib import Path
 
 import jax
 import pytest
+from typer.testing import CliRunner
+
+from jaxsig._cli.app import app
 
 jax.config.update("jax_enable_x64", True)
 if jax.__version_info__ < (0, 11):  # halves the compiling, which is most of the tests' time
@@ -29,3 +32,18 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set JAXSIG_DATA to a folder with the public networks")
     return Path(folder)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder, leaving JAX's settings alone."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxsig._cli.steps.configure_jax", lambda: None)
+    monkeypatch.setattr("jaxsig._report.html.run_report", lambda results: "")  # drawing is slow
+
+    def run(line, *more, status=0):
+        result = CliRunner().invoke(app, [*line.split(), *map(str, more)], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return run

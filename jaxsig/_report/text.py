@@ -37,6 +37,8 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
     seconds = f"{summary['seconds']:.1f} s"
     if summary["command"] == "assign":
         return f"Assigned by {summary['options']['solver']} in {seconds}."
+    if summary["command"] == "estimate-demand":
+        return f"Estimated in {summary['fit_iterations']} steps and {seconds}."
     before, after = summary["initial_total_time"], summary["total_time"]
     change = "is unchanged"
     if before and after is not None and after != before:

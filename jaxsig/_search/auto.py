@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxsig._search.glide import LOOSE_GAP, Glides, glide
 from jaxsig._search.gradient import Descents, Gradient
@@ -126,7 +127,9 @@ class Auto(Method[Generations]):
                 trials[0] = state.combined
         totals = objective(trials, paired=not state.mixes)
         if state.mixes and (gainers := np.count_nonzero(totals < before)) > 1:
-            combined = _combined(objective, base, trials[np.argsort(totals)[:gainers]])
+            combined = _combined(
+                objective.plans.junction, base, trials[np.argsort(totals)[:gainers]]
+            )
         state = _led(state, trials, totals)._replace(mixes=state.mixes + 1, combined=combined)
         has_donors = len(trials) > 1 and len(_unlike(state.glides.best, objective.best_splits))
         if has_donors and state.mixes <= _MIXES_PER_STEP * state.steps:
@@ -188,9 +191,9 @@ def _unlike(plans: Plans, plan: Plan) -> Plans:
     return plans[abs(plans - plan).max(axis=1) > _SAME_PLAN]
 
 
-def _combined(objective: Objective, base: Plan, gainers: Plans) -> Plan:
+def _combined(junction: Int[np.ndarray, " phases"], base: Plan, gainers: Plans) -> Plan:
     """The base with the changes of each gainer in turn, unless they overlap an earlier one's."""
-    junction, combined = objective.plans.junction, base
+    combined = base
     for plan in gainers:
         region = np.isin(junction, junction[plan != base])
         if np.array_equal(combined[region], base[region]):

@@ -1,0 +1,81 @@
+"""The default search."""
+
+import numpy as np
+import pytest
+
+import jaxsig
+from jaxsig._search.auto import _combined
+from jaxsig._search.shaking import Shaker
+from tests.model.crossing import crossing
+from tests.search.cases import scanned_minima, two_minima
+
+SMALL = {"population": 2, "steps": 20, "patience": 3}
+
+
+def test_it_is_the_default_and_leaves_the_wrong_minimum_and_stops_by_itself():
+    (best, least), (wrong, _) = scanned_minima()
+    result = jaxsig.optimize(two_minima(), start=[wrong, 1 - wrong], options={"patience": 3})
+    assert (result.method, result.stop_reason) == ("auto", "no further gain")
+    assert result.total_time == pytest.approx(least, rel=1e-4)
+    assert result.splits[0] == pytest.approx(best, abs=0.01)
+
+
+def test_a_seed_fixes_the_result_and_the_history_ends_at_it():
+    grid = jaxsig.load("grid", cost="webster")
+    first, again, other = (jaxsig.optimize(grid, seed=s, options=SMALL) for s in (1, 1, 2))
+    np.testing.assert_array_equal(first.splits, again.splits)
+    assert first.history.total_time.tolist() != other.history.total_time.tolist()
+    assert first.history.best_total_time.is_monotonic_decreasing
+    assert first.history.best_total_time.iloc[-1] == pytest.approx(first.total_time, rel=1e-6)
+
+
+def test_a_search_that_is_cut_short_keeps_what_it_had_solved_only_loosely():
+    grid = jaxsig.load("grid", cost="webster")
+    result = jaxsig.optimize(grid, start="unequal", max_iterations=5)
+    assert result.history.best_total_time.iloc[-1] == result.initial_total_time
+    assert result.total_time == pytest.approx(result.history.total_time.iloc[-1], rel=1e-3)
+    assert result.total_time < 0.99 * result.initial_total_time
+
+
+def test_rings_barriers_and_a_locked_phase():
+    problem = crossing(
+        "NSWEW",
+        ring=[1, 2, 2, 1, 2],
+        barrier=[1, 1, 1, 2, 2],
+        min_green=[5, 5, 10, 5, 5],
+        max_green=[90, 90, 10, 90, 90],
+    )
+    result = jaxsig.optimize(problem, start="random", options=SMALL)
+    splits = np.asarray(result.splits)
+    assert [splits[0] - splits[1], splits[2], splits[0] + splits[4]] == pytest.approx([0.1, 0.1, 1])
+    assert result.total_time == pytest.approx(result.lower_bound, rel=2e-4)  # no route choice
+
+
+def test_shaking_and_crossing_change_whole_junctions_and_stay_feasible():
+    problem = jaxsig.load("downtown")
+    plans, shaker = problem.plans, Shaker(problem, np.random.default_rng(0))
+    base, donor, weight = plans.equal, plans.sample(1), np.ones(len(problem.phases))
+    for _ in range(20):
+        (shaken, region), crossed = shaker.shaken(base, weight), shaker.crossed(base, donor, weight)
+        np.testing.assert_array_equal(shaken != base, region)
+        assert ((crossed == base) ^ (crossed == donor)).all()
+        np.testing.assert_allclose(plans.project(np.array([shaken, crossed])), [shaken, crossed])
+
+
+def test_gains_are_combined_unless_they_overlap():
+    gainers = np.array([[1, 1, 0, 0, 0, 0], [2, 0, 2, 2, 0, 0], [0, 0, 0, 0, 3, 3]])
+    combined = _combined(np.array([0, 0, 1, 1, 2, 2]), np.zeros(6), gainers)
+    assert combined.tolist() == [1, 1, 0, 0, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "cost", "method", "limit"),
+    [
+        ("Berlin-Friedrichshain", "bpr", "auto", 11_460.2 * 1.0005),
+        ("Anaheim", "webster", "gradient", 24_800),
+    ],
+)
+def test_public_networks(data, name, cost, method, limit):
+    problem = jaxsig.load(data / "tntp" / name, signals=data / "signals" / f"{name}.csv", cost=cost)
+    options = {"population": 2, "patience": 3} if method == "auto" else {}
+    assert jaxsig.optimize(problem, method, options=options).total_time < limit

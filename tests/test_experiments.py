@@ -1,0 +1,73 @@
+"""The quick mode of each experiment."""
+
+import numpy as np
+import pytest
+
+import jaxsig
+from experiments import capacity_design, demand_levels, paper, tempe
+from experiments.common import METHODS, Study
+from experiments.differences import __main__ as differences
+from experiments.differences import references
+from jaxsig._sweep.spec import read_spec
+from tests.utdf import sample
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsig._report.html.sweep_report", lambda *_: "")  # drawing is slow
+    return Study(tmp_path / "out", quick=True)
+
+
+def figures(study):
+    return sorted(path.stem for path in study.out.glob("*.png"))
+
+
+def test_the_spec_is_the_papers_design_with_ten_seeds_where_chance_enters():
+    seeds = {}
+    for run in read_spec(paper.SPEC).runs:
+        key = (run["network"], run["cost"], run["start"], run["method"])
+        seeds.setdefault(key, set()).add(run.get("seed"))
+    assert len(seeds) == 2 * 2 * 3 * len(METHODS)
+    for (*_, start, method), own in seeds.items():
+        assert len(own) == (10 if start == "random" or method == "anneal" else 1)
+
+
+def test_paper(study):
+    runs = paper.run(study)
+    assert tuple(runs.method) == METHODS
+    assert (runs.total_time < runs.initial_total_time).all()
+    assert f"{runs.total_time[0]:,.2f} / 2" in (study.out / "tables.md").read_text()
+    assert figures(study) == ["paper-convergence", "paper-final"]
+
+
+def test_demand_levels(study):
+    runs = demand_levels.run(study)
+    assert runs.groupby("demand_scale").excess.min().tolist() == [0, 0]
+    assert figures(study) == ["demand-levels"]
+
+
+def test_differences(study):
+    errors = differences.run(study)
+    assert errors.loc["implicit"].max() < 1e-6 < errors.loc["forward"].max() < 1e-3
+    assert figures(study) == ["differences-error", "differences-kink"]
+
+
+@pytest.mark.parametrize("first", [references.KINK - 0.05, references.KINK + 0.05])
+def test_the_two_references_agree_on_both_sides_of_the_kink(first):
+    splits = np.array([first, 1 - first])
+    found, _ = references.extrapolated(references.two_roads(), splits)
+    assert references.error(found, references.two_roads_gradient(splits)) < 1e-7
+
+
+def test_capacity_design_reaches_the_published_value(study, data):
+    [row] = capacity_design.run(study).to_dict("records")
+    assert row["first cost"] == pytest.approx(101.0615, abs=1e-4)
+    assert row["least cost"] <= 80.75
+
+
+def test_a_city(study, tmp_path):
+    gains = tempe.run(study, sample.write(tmp_path))
+    [folder] = (study.out / "city").glob("town-*")
+    summary = jaxsig.read_results(folder).summary
+    assert gains["New plan"][0] == pytest.approx(summary["total_time"], rel=1e-7)
+    assert gains["Own timings"][1] < gains["Own timings"][0] < gains["Own timings"][2]
