@@ -99,3 +99,15 @@ def test_the_kernels_lower_for_cuda():
     module = export(random_plans(problem, 4)).mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
+
+
+@pytest.mark.parametrize("method", ["auto", "gradient"])
+def test_a_whole_search_compiles_a_few_kernels_and_the_next_none(compilations, method):
+    """At most two route sizes for Newton and the slopes, and three kernels that have one."""
+    problem = jaxsig.load("grid")
+    options = {"population": 2, "steps": 20, "patience": 2} if method == "auto" else {}
+    for seed, most in enumerate([7, 0]):
+        changed = problem.replace(demand=np.asarray(problem.demand) * (1.5 + seed))
+        compilations.clear()
+        jaxsig.optimize(changed, method, start="random", seed=seed, options=options)
+        assert len(compilations) <= most

@@ -72,3 +72,8 @@ def test_total_time_at_equal_splits(data, name, cost, scale, hours):
     result = solved(problem)
     assert float(result.total_time) == pytest.approx(hours, rel=1e-7)
     assert independent.total_time(problem, None, result.flow) == pytest.approx(hours, rel=1e-7)
+
+
+def test_float32_is_refused_where_it_cannot_hold_the_values(data):
+    with pytest.raises(jaxsig.InputError, match="float32"):
+        jaxsig.load(data / "tntp" / "Barcelona", dtype="float32")
