@@ -50,13 +50,19 @@ class Study:
         self.out.mkdir(parents=True, exist_ok=True)
         (self.out / "tables.md").write_text("")
 
-    def sweep(self, name: str, spec: Path | Mapping[str, Any]) -> pd.DataFrame:
-        """The table of a sweep, with each run's `folder` and its network's short name."""
+    def sweep(
+        self, name: str, spec: Path | Mapping[str, Any], *, here: bool = False
+    ) -> pd.DataFrame:
+        """The table of a sweep, with each run's `folder` and its network's short name.
+
+        One that runs `here` uses no workers, which would each load its problem again.
+        """
 
         def show(table: pd.DataFrame) -> None:
             print(f"{name}: {(table.status != 'pending').sum()}/{len(table)}", file=sys.stderr)
 
-        runs = jaxsig.sweep(spec, self.out / name, workers=self.workers, progress=show)
+        workers = None if here else self.workers
+        runs = jaxsig.sweep(spec, self.out / name, workers=workers, progress=show)
         if not runs.converged.all():
             raise SystemExit(f"Some runs failed or missed their gap: see {self.out / name}")
         return runs.assign(

@@ -39,8 +39,9 @@ def densest_signals(city: jaxsig.Problem, count: int) -> list:
 
 def gain_table(study: Study, name: str, spec: dict) -> tuple[pd.DataFrame, dict]:
     """What one plan gains when the demand is not that which it was made for; and that run."""
-    [made] = study.sweep(name, spec).to_dict("records")
-    [other] = study.sweep(f"{name}-prior", spec | {"prior": "turning"}).to_dict("records")
+    [made] = study.sweep(name, spec, here=True).to_dict("records")
+    only_demand = spec | {"prior": "turning", "max_iterations": 0}
+    [other] = study.sweep(f"{name}-prior", only_demand, here=True).to_dict("records")
     rows = []
     for label, run, scale in (
         ("As estimated", made, 1.0),

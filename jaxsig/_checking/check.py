@@ -142,9 +142,9 @@ def _join(
         demand = Demand(origin=network.from_node, destination=network.to_node, flow=0)
     for signals in _ever_less_of(scenario.signals):
         trial = dataclasses.replace(scenario, signals=signals)
-        for changes in ({}, {"skip_unroutable": True}):
+        for choice in (options, options | {"skip_unroutable": True}):
             with gathering(faults):
-                return problem_of(trial, demand, **(options | changes)), signals is scenario.signals
+                return problem_of(trial, demand, **choice), signals is scenario.signals
     return None, False
 
 

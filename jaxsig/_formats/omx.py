@@ -43,7 +43,7 @@ def _read(
     )
     matrix = next(iter(matrices)) if matrix is None else matrix
     place, values = f"{name}, matrix {matrix!r}", matrices[matrix]
-    shape = values.shape or ()
+    shape: tuple[int, ...] = values.shape or ()
     ZONES.check(place, max(shape, default=0))
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise InputError(f"{place}: must be square, but its shape is {shape}")

@@ -17,7 +17,7 @@ from jaxsig._model.signals import Signals
 Table = TypeVar("Table")
 
 
-def changed(table: Table, rows: Sequence[int] | None = None, **changes: Any) -> Table:
+def changed(table: Table, rows: Sequence[int] | None = None, /, **changes: Any) -> Table:
     """A copy of an input table with only these rows, and with some fields replaced."""
     fields = {f.name: getattr(table, f.name) for f in dataclasses.fields(table)}  # type: ignore[arg-type]
     if rows is not None:

@@ -54,7 +54,7 @@ def write_results(
         return
     results, plans = plan_files(problem, results)
     # A format may keep its timings in several files, beside the one that the problem knows of.
-    protected = [
+    protected: list[PathLike] = [
         *hashes,
         *(
             Path(path).with_name(n)

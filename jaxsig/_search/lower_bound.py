@@ -80,7 +80,7 @@ class _SystemOptimum(Objective):
         self._slopes = Slopes(*slopes)
         rounding = 100 * np.finfo(self.problem.dtype).eps
         rerouting = float(solved.total_time[0] * (solved.gap[0] + rounding))
-        retiming = _largest_gain(self.plans, solved.splits[0], self._slopes.gradient[0])
+        retiming = _largest_gain(self.plans, np.asarray(solved.splits[0]), self._slopes.gradient[0])
         self.bound = float(np.fmax(self.bound, total[0] - rerouting - retiming))
         return np.where(is_solved, total, np.inf)
 

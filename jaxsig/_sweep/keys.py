@@ -17,7 +17,7 @@ from jaxsig._search.optimize import optimize
 NULL = "null"  # TOML has no word of its own for None
 
 LOAD_DEFAULTS = with_defaults(load, {})
-SEARCH_DEFAULTS = with_defaults(optimize, {}) | {"options": {}}
+SEARCH_DEFAULTS: dict[str, Any] = with_defaults(optimize, {}) | {"options": {}}
 DEFAULTS = {
     key: None if default is inspect.Parameter.empty else default
     for key, default in (LOAD_DEFAULTS | SEARCH_DEFAULTS).items()

@@ -5,7 +5,7 @@ import traceback
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -91,7 +91,9 @@ def _loaded(inputs: Inputs) -> Run:
         for path, content in inputs.files.items():
             copy_of(path).parent.mkdir(parents=True, exist_ok=True)
             copy_of(path).write_bytes(content)
-        options = {k: copy_of(v) if isinstance(v, Path) else v for k, v in inputs.options.items()}
+        options: dict[str, Any] = {
+            k: copy_of(v) if isinstance(v, Path) else v for k, v in inputs.options.items()
+        }
         try:
             problem = load(**options)
         except InputError as error:

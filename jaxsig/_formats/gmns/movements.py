@@ -95,7 +95,8 @@ def read_movements(
 def _lanes(table: Table, faults: list[str]) -> list[frozenset[int]]:
     start, end = numbers(table, "start_ib_lane"), numbers(table, "end_ib_lane")
     first, last = np.fmin(start, end), np.fmax(start, end)
-    is_lane = np.isin([first, last], range(-_WIDEST, _WIDEST + 1)).all(axis=0)
+    numbered = range(-_WIDEST, _WIDEST + 1)
+    is_lane = np.isin(first, numbered) & np.isin(last, numbered)
     cause = f"inbound lanes must be whole numbers from -{_WIDEST} to {_WIDEST}"
     faults += table.faults(where(~is_lane & ~np.isnan(first)), cause)
     # Left pockets are negative, and the first through lane is 1.

@@ -71,7 +71,9 @@ def _draw_panel(
                 linewidth=1.6 if len(runs) == 1 else 1,
                 alpha=1 if len(runs) == 1 else 0.7,
             )
-            (end,) = ax.plot(*line.get_xydata()[-1], marker, color=colour, markersize=4.5)  # type: ignore[index]
+            (end,) = ax.plot(
+                *np.asarray(line.get_xydata())[-1], marker, color=colour, markersize=4.5
+            )
         entries.append((end, label))
 
     every = [search for runs in searches.values() for search in runs]

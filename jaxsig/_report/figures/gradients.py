@@ -1,6 +1,7 @@
 """Gradient estimators against the exact gradient, and what their accuracy costs."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,14 +33,14 @@ def draw_gradients(gradients: pd.DataFrame, estimators: pd.DataFrame, ax: Axes |
     styles = zip(estimators.index.drop(_EXACT), cycle(COLOURS), cycle(_MARKERS), strict=False)
     for name, colour, (marker, area) in styles:
         paint = {"color": colour} if marker == "+" else {"fc": "none", "ec": colour}
-        style = {"marker": marker, "linewidths": 0.9, **paint}
+        style: dict[str, Any] = {"marker": marker, "linewidths": 0.9, **paint}
         entries.append((values.scatter(exact, gradients[name], s=area, **style), name))
         seconds, error = estimators.loc[name, ["seconds", "error"]]
         for cost in costs:
             # An error below rounding is drawn at rounding, as a logarithmic axis has no zero.
             cost.scatter(seconds, np.maximum(error, np.finfo(float).eps), s=60, **style)
 
-    rule = {"color": MUTED, "linewidth": 0.9, "linestyle": "--", "zorder": 0.9}
+    rule: dict[str, Any] = {"color": MUTED, "linewidth": 0.9, "linestyle": "--", "zorder": 0.9}
     entries.append((values.axline((np.median(exact),) * 2, slope=1, **rule), f"{_EXACT} (exact)"))
     values.set(xlabel="Exact gradient (veh-h per split)", ylabel="Estimate (veh-h per split)")
     for cost in costs:

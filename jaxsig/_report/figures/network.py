@@ -169,13 +169,15 @@ def _mark_nodes(
     longest = max(map(len, names))
     if len(names) <= _MOST_NAMED and longest <= _LONGEST_NAME and apart.min() > extent / 22:
         size = 7 + 3 * max(longest, 2)
-        ax.scatter(*xy.T, s=size**2, c="white", edgecolors=MUTED, linewidths=0.6, zorder=3)
+        ax.scatter(xy[:, 0], xy[:, 1], size**2, "white", edgecolors=MUTED, linewidths=0.6, zorder=3)
         style = {"ha": "center", "va": "center_baseline", "size": 6.5, **as_text(*names)}
         for (x, y), name in zip(xy, names, strict=True):
             ax.text(x, y, name, color=INK, clip_on=True, **style)
     elif phases is not None and "node" in phases:
         size = np.clip(60 * min(typical, np.median(apart)) / extent, 1.6, 5)
-        ax.scatter(*xy.T, s=size**2, c="white", edgecolors=INK, linewidths=size / 6, zorder=3)
+        ax.scatter(
+            xy[:, 0], xy[:, 1], size**2, "white", edgecolors=INK, linewidths=size / 6, zorder=3
+        )
 
 
 def _view(places: Places) -> Complex[np.ndarray, " 2"]:
@@ -197,7 +199,7 @@ def _key(ax: Axes, drawn: PolyCollection, bands: Bands, places: Places, thicknes
         extendfrac=0.12,
         format="{x:,g}",
     )
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.ax.spines["outline"].set_visible(False)
     bar.ax.tick_params(labelsize=SMALL, length=0)
     if not is_open:
         bar.ax.locator_params(nbins=5)

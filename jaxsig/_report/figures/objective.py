@@ -103,7 +103,7 @@ def _contours(ax: Axes, cut: Slice) -> None:
     digits = max(0, 1 - int(np.floor(np.log10(levels[2] - levels[0]))))
     bar = figure_of(ax).colorbar(filled, ax=ax, ticks=levels[::2], format=f"{{x:,.{digits}f}}")
     bar.set_label(TOTAL_TIME)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.ax.spines["outline"].set_visible(False)
     bar.ax.tick_params(which="both", labelsize=SMALL + 1, length=0)
     tidy(ax, grid=None)
 
