@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments import comparing
-from experiments.common import COLOURS, METHODS, Study, new_panels
+from experiments.common import COLOURS, Study, new_panels
 from experiments.comparing import PROBLEM, by_method
 
 SPEC = {
@@ -12,12 +12,14 @@ SPEC = {
     "cost": "webster",
     "demand_scale": [0.5, 1, 2, 3],
     "methods": [
-        {"method": "anneal", "search_gap": 1e-6, "options": {"lookahead": 4}},
-        {"method": [*METHODS[1:], "auto"]},
+        {"method": "anneal", "search_gap": 1e-6, "options": {"lookahead": 4}, "time_limit": 8},
+        {"method": "local", "max_iterations": 40},
+        {"method": ["iterative", "gradient"]},
+        {"method": "auto", "time_limit": 8},
     ],
     "start": "random",
     "seed": [0, 1, 2],
-    "time_limit": 6,
+    "time_limit": 15,
 }
 QUICK = SPEC | {"network": "grid", "demand_scale": [0.5, 3], "seed": 0, "max_iterations": 2}
 

@@ -12,19 +12,23 @@ from experiments.comparing import PROBLEM, by_method
 
 SPEC = Path(__file__).with_suffix(".toml")
 
-_PUBLIC_SECONDS = 5
+# The limits of the spec's three groups of methods, on larger networks.
+_BRIEF = ({"time_limit": 5}, {"max_iterations": 15, "time_limit": 15}, {"time_limit": 15})
 _WEBSTER_SCALES = {"SiouxFalls": 0.4, "Anaheim": 1.0}  # in full, SiouxFalls is far over capacity
 
 
-def design(**changes: Any) -> dict[str, Any]:
+def design(*, brief: bool = False, **changes: Any) -> dict[str, Any]:
     """The spec with some keys changed, and those that are None left out."""
-    spec = tomllib.loads(SPEC.read_text()) | changes
+    spec = tomllib.loads(SPEC.read_text())
+    for method, limits in zip(spec["methods"], _BRIEF if brief else (), strict=brief):
+        method |= limits
+    spec |= changes
     return {key: value for key, value in spec.items() if value is not None}
 
 
 def quick_design(**changes: Any) -> dict[str, Any]:
     """Each search once, for a few iterations."""
-    few = {"starts": None, "methods": None, "time_limit": None, "max_iterations": 2}
+    few = {"starts": None, "methods": None, "max_iterations": 2}
     return design(**few, start="random", seed=0, method=METHODS, **changes)
 
 
@@ -48,9 +52,7 @@ def run(study: Study) -> pd.DataFrame:
             if files := public_network(name):
                 costs = [{"cost": "bpr"}, {"cost": "webster", "demand_scale": scale}]
                 sweeps.append(
-                    study.sweep(
-                        name, design(**files, cost=None, costs=costs, time_limit=_PUBLIC_SECONDS)
-                    )
+                    study.sweep(name, design(**files, cost=None, costs=costs, brief=True))
                 )
         runs = pd.concat(sweeps, ignore_index=True)
     report(study, runs, "paper")
