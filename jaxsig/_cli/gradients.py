@@ -9,7 +9,7 @@ from rich.text import Text
 from jaxsig._cli.command import Exit, command
 from jaxsig._cli.options import Network, Out, ProblemOptions, StartOptions, option
 from jaxsig._cli.steps import open_run
-from jaxsig._cli.terminal import _visible, complain, say, show, working
+from jaxsig._cli.terminal import complain, printable, say, show, working
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,7 +80,7 @@ def gradients(
 def _gradient_table(gradients: "pd.DataFrame") -> Table:
     table = _table(list(gradients.columns))
     for junction, phase, *values in gradients.head(_SHOWN_PHASES).itertuples(index=False):
-        labels = (Text(_visible(str(label))) for label in (junction, phase))
+        labels = (Text(printable(str(label))) for label in (junction, phase))
         table.add_row(*labels, *(f"{value:.5g}" for value in values))
     if len(gradients) > _SHOWN_PHASES:
         table.caption = f"The first {_SHOWN_PHASES} of {len(gradients):,} phases"

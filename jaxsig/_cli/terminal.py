@@ -18,12 +18,12 @@ _STYLES = {"error": "bold red", "warning": "bold yellow"}
 
 def say(text: str, *, style: str = "") -> None:
     """Print a line. It is not broken, so a path in it can be copied or searched for."""
-    Console().print(Text(_visible(text), style), soft_wrap=True)
+    Console().print(Text(printable(text), style), soft_wrap=True)
 
 
 def complain(kind: Literal["error", "warning"], text: str) -> None:
     """Print a line on standard error."""
-    line = Text.assemble((f"{kind}: ", _STYLES[kind]), _visible(text))
+    line = Text.assemble((f"{kind}: ", _STYLES[kind]), printable(text))
     Console(stderr=True).print(line, soft_wrap=True)
 
 
@@ -70,6 +70,6 @@ def search_progress(
         yield update
 
 
-def _visible(text: str) -> str:
+def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)

@@ -49,7 +49,7 @@ def write_signals(path: PathLike, problem: Problem, splits: Float[ArrayLike, " p
 def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.DataFrame:
     """The problem's signal table with the greens of `splits`, in seconds."""
     signals = problem.signals
-    green = dict(zip(problem.phases, _feasible(problem, splits) * problem.cycle, strict=True))
+    green = dict(zip(problem.phases, feasible_plan(problem, splits) * problem.cycle, strict=True))
     known: dict[str, Any] = {
         name: pd.Series(
             getattr(signals, name), dtype=object if name in SIGNAL_SCHEMA.labels else float
@@ -69,7 +69,7 @@ def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.Da
     return pd.concat(columns, axis="columns").set_axis([name for name, _ in layout], axis="columns")
 
 
-def _feasible(problem: Problem, splits: Float[ArrayLike, " phases"]) -> np.ndarray:
+def feasible_plan(problem: Problem, splits: Float[ArrayLike, " phases"]) -> np.ndarray:
     """The splits, if a table of them could be read back."""
     plan = np.asarray(splits, float)
     if plan.shape != (len(problem.phases),):

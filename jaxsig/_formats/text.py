@@ -80,7 +80,7 @@ def is_hdf5(path: Path) -> bool:
 
 
 def _decode(path: Path, content: bytes, notes: list[str]) -> str:
-    evident = _evident_encoding(content)
+    evident = evident_encoding(content)
     try:
         return content.decode(evident or "utf-8")
     except UnicodeDecodeError as error:
@@ -113,7 +113,8 @@ def _non_latin_page(content: bytes) -> str | None:
     return _NOT_LATIN[min(ranked)[1]] if ranked else None
 
 
-def _evident_encoding(content: bytes) -> str | None:
+def evident_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zeros of UTF-16, show."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

@@ -10,8 +10,8 @@ from jaxtyping import ArrayLike, Float
 
 from jaxsig._errors import InputError
 from jaxsig._formats.output import PathLike, write_file
-from jaxsig._formats.signal_table import _feasible
-from jaxsig._formats.text import _evident_encoding
+from jaxsig._formats.signal_table import feasible_plan
+from jaxsig._formats.text import evident_encoding
 from jaxsig._formats.utdf.controllers import DIGITS, Controller
 from jaxsig._formats.utdf.records import Records
 from jaxsig._formats.utdf.retiming import retime
@@ -72,7 +72,7 @@ class UtdfFile:
 
     def retimed(self, problem: Problem, splits: Float[ArrayLike, " phases"]) -> dict[str, bytes]:
         """The file under a plan, by name."""
-        plan = round_plan(problem, _feasible(problem, splits), seconds=self.resolution)
+        plan = round_plan(problem, feasible_plan(problem, splits), seconds=self.resolution)
         seconds = np.round(plan * problem.cycle + problem._layout.phases.lost_time, DIGITS)
         new = dict(zip(problem.phases, seconds.tolist(), strict=True))
 
@@ -105,7 +105,7 @@ class UtdfFile:
 
 def _lossless_encoding(content: bytes) -> str:
     """A codec that shows the file's digits and line ends, and gives back every byte."""
-    encoding = _evident_encoding(content) or "utf-8"
+    encoding = evident_encoding(content) or "utf-8"
     if encoding in ("utf-16", "utf-32"):  # with its byte order named, the mark stays a character
         return encoding + ("-le" if content.startswith(b"\xff") else "-be")
     return "latin-1" if encoding == "utf-8" else encoding
