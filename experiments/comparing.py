@@ -38,6 +38,8 @@ def by_method(
     runs: pd.DataFrame, rows: Sequence[str], cell: Callable[[pd.DataFrame], str]
 ) -> pd.DataFrame:
     """A column for each method, in which a cell sums up some runs."""
+    ranks = [pd.factorize(runs[name])[0] for name in rows]
+    runs = runs.iloc[np.lexsort(ranks[::-1])]
     table = [
         dict(zip(rows, key, strict=True))
         | {method: cell(own) for method, own in group.groupby("method", sort=False)}
@@ -95,9 +97,11 @@ def convergence(runs: pd.DataFrame, start: str) -> Figure:
     figure, panels = _panels(runs[(runs.start == start) & (runs.seed == 0)])
     for ax, own in panels:
         plot.convergence([jaxsig.read_results(folder) for folder in own.folder], ax=ax)
-        if ax is not figure.axes[0]:
-            ax.get_legend().remove()
+        legend = ax.get_legend()
+        legend.remove()
         ax.set_ylabel("")
+    names = [text.get_text() for text in legend.get_texts()]
+    figure.legend(legend.legend_handles, names, loc="outside upper center", ncols=5, frameon=False)
     figure.supylabel("Best total travel time (veh-h)", fontsize="medium")
     return figure
 

@@ -29,10 +29,10 @@ def design(*, brief: bool = False, **changes: Any) -> dict[str, Any]:
 def quick_design(**changes: Any) -> dict[str, Any]:
     """Each search once, for a few iterations."""
     few = {"starts": None, "methods": None, "max_iterations": 2}
-    return design(**few, start="random", seed=0, method=METHODS, **changes)
+    return design(**few, start="unequal", seed=0, method=METHODS, **changes)
 
 
-def report(study: Study, runs: pd.DataFrame, name: str, start: str = "random") -> None:
+def report(study: Study, runs: pd.DataFrame, name: str) -> None:
     """The paper's tables and figures, and what its findings are judged by."""
     runs, rows = comparing.with_measures(runs), [*PROBLEM, "start"]
     study.table("Total time / iterations", by_method(runs, rows, comparing.outcome))
@@ -40,7 +40,7 @@ def report(study: Study, runs: pd.DataFrame, name: str, start: str = "random") -
     study.table("Median / worst excess over the best", by_method(runs, PROBLEM, comparing.spread))
     study.table("Share of the gain in 5 iterations", by_method(runs, PROBLEM, comparing.early_gain))
     study.figure(f"{name}-final", comparing.final_values(runs))
-    study.figure(f"{name}-convergence", comparing.convergence(runs, start))
+    study.figure(f"{name}-convergence", comparing.convergence(runs, "unequal"))
 
 
 def run(study: Study) -> pd.DataFrame:
