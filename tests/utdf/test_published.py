@@ -6,17 +6,12 @@ import pytest
 import jaxsig
 from jaxsig._formats.utdf.retiming import retime
 from jaxsig._load import problem_of, read_scenario
-from tests.utdf.tools import check_retimed, parse
+from tests.utdf.tools import check_retimed, one_trip, parse
 
 FACTS = {  # signals, controllers, counted signals, phases under their minimum
     "Tempe": (243, 227, 206, 80),
     "Bullhead": (8, 8, 8, 0),
 }
-
-
-def one_trip(scenario):
-    counts = scenario.counts
-    return jaxsig.Demand(origin=counts.from_node[:1], destination=counts.next_node[:1], flow=1)
 
 
 @pytest.fixture(scope="module", params=FACTS)

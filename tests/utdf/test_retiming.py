@@ -9,9 +9,11 @@ import pytest
 import scipy.optimize
 
 import jaxsig
+from experiments.tempe import densest_signals
 from jaxsig._checking.servability import unservable_junctions
+from jaxsig._load import read_scenario
 from tests.utdf import sample
-from tests.utdf.tools import check_retimed, parse
+from tests.utdf.tools import check_retimed, one_trip, parse
 
 
 def summary(folder):
@@ -50,6 +52,20 @@ def test_the_demand_is_scaled_after_it_is_fitted(tmp_path):
     np.testing.assert_allclose(scaled.demand, 1.1 * fitted.demand)
     with pytest.raises(jaxsig.InputError, match="here it is given"):
         jaxsig.load(path, demand=sample.demand(), prior="turning")
+
+
+def test_a_cut_of_tempe_fits_its_counts(data):
+    path = data / "utdf" / "Tempe.csv"
+    no_trips = jaxsig.load(path, demand=one_trip(read_scenario(path)))
+    part = jaxsig.load(path, junctions=densest_signals(no_trips, 27))
+    assert len(set(part.signals.junction)) == 27
+    keys = ["from_node", "to_node", "next_node"]
+    counts = pd.DataFrame({name: getattr(part.counts, name) for name in (*keys, "count")})
+    turns = counts.merge(jaxsig.turn_table(part, jaxsig.assign(part)), on=keys)
+    assert len(turns) == len(counts) > 250
+    assert (
+        2 * (turns.flow - turns["count"]) ** 2 <= 25 * (turns.flow + turns["count"])
+    ).mean() >= 0.85
 
 
 def least_delay(rows, flow):

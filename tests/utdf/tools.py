@@ -22,6 +22,11 @@ def load(folder, content=None):
     return jaxsig.load(sample.write(folder, content), demand=sample.demand())
 
 
+def one_trip(scenario):
+    counts = scenario.counts
+    return jaxsig.Demand(origin=counts.from_node[:1], destination=counts.next_node[:1], flow=1)
+
+
 def edited(*changes, text=None):
     """The sample with cells changed, each given as (section, record, node, column, value)."""
     rows = [line.split(",") for line in (text or sample.text()).split("\n")]
