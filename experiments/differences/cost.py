@@ -1,5 +1,6 @@
 """Each estimator's time and memory against the number of phases."""
 
+import sys
 import time
 from typing import Any
 
@@ -29,6 +30,7 @@ def run(study: Study) -> None:
                 cost = process.submit(_measure, case, estimator).result()
             row[estimator] = f"{cost.seconds:.3g} s, {cost.peak_bytes / 1e6:,.0f} MB"
         rows.append(row)
+        print(row, file=sys.stderr)
     study.table("Time and peak memory of a gradient", pd.DataFrame(rows).sort_values("phases"))
 
 
