@@ -20,8 +20,9 @@ _WEBSTER_SCALES = {"SiouxFalls": 0.4, "Anaheim": 1.0}  # in full, SiouxFalls is 
 def design(*, brief: bool = False, **changes: Any) -> dict[str, Any]:
     """The spec with some keys changed, and those that are None left out."""
     spec = tomllib.loads(SPEC.read_text())
-    for method, limits in zip(spec["methods"], _BRIEF if brief else (), strict=brief):
-        method |= limits
+    if brief:
+        for method, limits in zip(spec["methods"], _BRIEF, strict=True):
+            method |= limits
     spec |= changes
     return {key: value for key, value in spec.items() if value is not None}
 

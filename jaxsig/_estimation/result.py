@@ -11,6 +11,12 @@ from jaxsig._model.demand import Demand
 from jaxsig._model.problem import Problem
 
 
+def demand_table(problem: Problem) -> pd.DataFrame:
+    """A problem's demand, with the columns of a demand file."""
+    ends = pd.DataFrame(problem.pairs, columns=["origin", "destination"], dtype=object)
+    return ends.assign(flow=np.asarray(problem.demand, float))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DemandEstimate:
     """Demand that explains some counts, and how well it does.
@@ -39,8 +45,7 @@ class DemandEstimate:
     @property
     def table(self) -> pd.DataFrame:
         """A row for each pair: `origin`, `destination`, and `flow` in veh/h."""
-        ends = pd.DataFrame(self.problem.pairs, columns=["origin", "destination"], dtype=object)
-        return ends.assign(flow=np.asarray(self.problem.demand, float))
+        return demand_table(self.problem)
 
     @property
     def counts_geh_under_5(self) -> float:

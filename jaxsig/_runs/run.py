@@ -26,6 +26,7 @@ from jaxsig._runs.writing import (
     add_report,
     check_folder,
     estimate_files,
+    estimate_names,
     hash_files,
     plan_files,
     plan_names,
@@ -70,8 +71,7 @@ class Run:
         """Solve the current plan with the options of `jaxsig.assign`."""
         # An automatic table exists nowhere else, and its user will want to edit it.
         with_signals = self.provenance.options["signals"] == "auto"
-        estimate = estimate_files(self.problem)
-        self._check_out(*[SIGNALS] * with_signals, *estimate)
+        self._check_out(*[SIGNALS] * with_signals, *estimate_names(self.problem))
         began = time.perf_counter()
         equilibrium = assign(self.problem, strict=False, **options)
         seconds = time.perf_counter() - began
@@ -81,6 +81,7 @@ class Run:
         if self.out is None:
             return Finished(results, [])
         signals = signal_frame(self.problem, equilibrium.splits) if with_signals else None
+        estimate = estimate_files(self.problem)
         files = store(self.out, results, signals, inputs=self.provenance.inputs, others=estimate)
         return Finished(results, files)
 

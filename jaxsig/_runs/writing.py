@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError
+from jaxsig._estimation.result import demand_table
 from jaxsig._formats.output import PathLike, check_outputs, csv_text, write_files
 from jaxsig._formats.signal_table import signal_frame
 from jaxsig._model.problem import Problem
@@ -80,19 +81,22 @@ def plan_files(problem: Problem, results: StoredResults) -> tuple[StoredResults,
 
 def plan_names(problem: Problem) -> list[str]:
     """The names that `plan_files` will give."""
-    names = [SIGNALS, *estimate_files(problem)]
+    names = [SIGNALS, *estimate_names(problem)]
     with suppress(InputError):
         names += _retimed(problem, problem.splits)
     return names
+
+
+def estimate_names(problem: Problem) -> tuple[str, ...]:
+    """The names that `estimate_files` will give."""
+    return () if problem._layout.count_fit is None else (DEMAND, COUNTS)
 
 
 def estimate_files(problem: Problem) -> dict[str, bytes]:
     """If the demand was estimated: the demand, ready for --demand, and how it met each count."""
     if (fit := problem._layout.count_fit) is None:
         return {}
-    demand = pd.DataFrame(problem.pairs, columns=["origin", "destination"], dtype=object)
-    demand["flow"] = np.asarray(problem.demand, float)
-    return {DEMAND: csv_text(demand).encode(), COUNTS: csv_text(fit.table).encode()}
+    return {DEMAND: csv_text(demand_table(problem)).encode(), COUNTS: csv_text(fit.table).encode()}
 
 
 def _retimed(problem: Problem, splits: ArrayLike) -> dict[str, bytes]:

@@ -92,7 +92,7 @@ class Gradient(Method[Descents]):
             milestone=np.where(has_gained, totals, state.milestone),
             idle=np.where(has_gained, 0, state.idle + 1),
         )
-        return _aimed(objective.plans, state, is_taken & ~is_convex[:, 0] & (length > 0))
+        return _aimed(objective.plans, state, is_taken & ~is_convex[:, 0])
 
     def status(self, state: Descents) -> Status:
         reason = "no further gain" if state.idle[0] >= self.patience else ""

@@ -5,8 +5,21 @@ from functools import cache
 import numpy as np
 
 from jaxsig import Demand, Network, Signals, assign, build_problem
+from tests.model.crossing import crossing
 
 WRONG_START = np.array([0.3, 0.7])  # in the basin of the worse minimum of `two_minima`
+
+
+def two_rings(**columns):
+    """One junction with two rings, two barriers and a locked phase."""
+    return crossing(
+        "NSWEW",
+        ring=[1, 2, 2, 1, 2],
+        barrier=[1, 1, 1, 2, 2],
+        min_green=[5, 5, 10, 5, 5],
+        max_green=[90, 90, 10, 90, 90],
+        **columns,
+    )
 
 
 @cache

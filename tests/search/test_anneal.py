@@ -8,8 +8,7 @@ from jaxsig._search import step_covariance
 from jaxsig._search.anneal import Anneal
 from jaxsig._search.metropolis import Walk, propose
 from jaxsig._search.objective import OutOfTimeError
-from tests.model.crossing import crossing
-from tests.search.cases import WRONG_START, scanned_minima, two_minima
+from tests.search.cases import WRONG_START, scanned_minima, two_minima, two_rings
 
 
 class Known:
@@ -210,14 +209,7 @@ def test_frank_wolfe_searches_and_the_total_is_tight(solver):
 
 
 def test_rings_barriers_and_a_locked_phase():
-    problem = crossing(
-        "NSWEW",
-        ring=[1, 2, 2, 1, 2],
-        barrier=[1, 1, 1, 2, 2],
-        min_green=[5, 5, 10, 5, 5],
-        max_green=[90, 90, 10, 90, 90],
-        saturation_flow=[400, 400, 400, 200, 400],
-    )
+    problem = two_rings(saturation_flow=[400, 400, 400, 200, 400])
     result = optimize(problem, "anneal", start="unequal")
     np.testing.assert_allclose(problem.plans.project(result.splits), result.splits, atol=1e-12)
     # Only N and E carry traffic. Equal pressures give greens in the ratio of (1 / s) ** (4 / 5).

@@ -6,8 +6,7 @@ import pytest
 import jaxsig
 from jaxsig._search.auto import _combined
 from jaxsig._search.shaking import Shaker
-from tests.model.crossing import crossing
-from tests.search.cases import scanned_minima, two_minima
+from tests.search.cases import scanned_minima, two_minima, two_rings
 
 SMALL = {"population": 2, "steps": 20, "patience": 3}
 
@@ -38,13 +37,7 @@ def test_a_search_that_is_cut_short_keeps_what_it_had_solved_only_loosely():
 
 
 def test_rings_barriers_and_a_locked_phase():
-    problem = crossing(
-        "NSWEW",
-        ring=[1, 2, 2, 1, 2],
-        barrier=[1, 1, 1, 2, 2],
-        min_green=[5, 5, 10, 5, 5],
-        max_green=[90, 90, 10, 90, 90],
-    )
+    problem = two_rings()
     result = jaxsig.optimize(problem, start="random", options=SMALL)
     splits = np.asarray(result.splits)
     assert [splits[0] - splits[1], splits[2], splits[0] + splits[4]] == pytest.approx([0.1, 0.1, 1])
