@@ -41,7 +41,8 @@ class Study:
         arguments = parser.parse_args()
         jax.config.update("jax_enable_x64", True)
         # Through the environment, so that the workers share the cache too.
-        cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(user_cache_path("jaxsig")))
+        folder = user_cache_path("jaxsig") / "jax"  # the command line's
+        cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         jax.config.update("jax_compilation_cache_dir", cache)
         out = arguments.out or Path("out", name + "-quick" * arguments.quick)
         return cls(out, arguments.quick, arguments.workers)
