@@ -3,11 +3,11 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from jax.typing import DTypeLike
@@ -26,7 +26,7 @@ from jaxsig._model.columns import Label
 from jaxsig._model.costs import HOUR, Cost
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import SECONDS_PER_UNIT
-from jaxsig._model.problem import Problem, build_problem, checked_dtype
+from jaxsig._model.problem import Problem, build_problem, check_numbers, checked_dtype
 from jaxsig._model.signals import Signals
 
 
@@ -135,6 +135,23 @@ def load(
     return cut(whole, junctions=junctions, box=box) if part else whole
 
 
+class Stages(NamedTuple):
+    """Options of `load`, by the function that takes them. `prior` is the estimate's alone."""
+
+    reading: dict[str, Any]  # `read_scenario`
+    cutting: dict[str, Any]  # `cut_scenario`
+    building: dict[str, Any]  # `problem_of`
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Stages":
+        building = inspect.signature(build_problem).parameters.keys() - {"demand", "signals"}
+        cutting = {"junctions", "box"}
+        reading = options.keys() - (building - {"cost"}) - cutting - {"prior"}
+        given = {name: value for name, value in options.items() if value is not None}
+        stages = (reading, cutting, building)
+        return cls(*({name: given[name] for name in given if name in names} for names in stages))
+
+
 def read_scenario(
     network: PathLike | pd.DataFrame,
     *,
@@ -240,8 +257,7 @@ def _estimated(
     scenario: Scenario, build: Callable[..., Problem], prior: str | None, demand_scale: float
 ) -> Problem:
     """The counts are fitted as they are, and only then is the demand scaled."""
-    if not isinstance(demand_scale, Real) or not 0 <= demand_scale < math.inf:
-        raise InputError(f"demand_scale is {demand_scale!r}; it must be finite and not negative")
+    check_numbers(demand_scale=demand_scale)  # now, not after the fit
     estimate = estimate_scenario(scenario, partial(build, scenario), prior=prior, strict=False)
     return estimate.problem.replace(demand=demand_scale * estimate.problem.demand)
 

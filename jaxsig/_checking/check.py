@@ -20,11 +20,11 @@ from jaxsig._formats.output import PathLike
 from jaxsig._formats.scenario import Scenario, gathering
 from jaxsig._formats.signal_table import read_signals
 from jaxsig._inputs import locate
-from jaxsig._load import load, problem_of, read_scenario
+from jaxsig._load import Stages, load, problem_of, read_scenario
 from jaxsig._model.cutting import find_cut
 from jaxsig._model.demand import Demand
 from jaxsig._model.phases import collect_phases
-from jaxsig._model.problem import Problem, build_problem, checked_dtype
+from jaxsig._model.problem import Problem, checked_dtype
 from jaxsig._model.signals import Signals
 
 _GAP, _ROUNDS = 1e-4, 50  # enough for two decimals of volume / capacity
@@ -69,14 +69,7 @@ def check(network: PathLike | pd.DataFrame, **options: Any) -> CheckReport:
     """
     inspect.signature(load).bind(network, **options)
     checked_dtype(options.get("dtype"))
-    for_problem = set(inspect.signature(build_problem).parameters) - {
-        "network",
-        "demand",
-        "signals",
-    }
-    building = {name: value for name, value in options.items() if name in for_problem}
-    skipped = (building.keys() - {"cost"}) | {"prior", "junctions", "box"}
-    reading = {name: options[name] for name in options if name not in skipped}
+    reading, cutting, building = Stages.of(options)
     faults: list[str] = []
     facts, warnings = {}, []
     notes: tuple[str, ...] = ()
@@ -93,9 +86,9 @@ def check(network: PathLike | pd.DataFrame, **options: Any) -> CheckReport:
         if scenario.demand is None and scenario.counts is None:
             name = scenario.network.source.name
             faults.append(f"{name}: there is no demand; pass --demand (demand=)")
-        if any(cut := [options.get(name) for name in ("junctions", "box")]):
+        if cutting:
             with gathering(faults):
-                facts["Cut"] = find_cut(scenario.network, scenario.signals, *cut).note
+                facts["Cut"] = find_cut(scenario.network, scenario.signals, **cutting).note
         problem, is_whole = _join(scenario, building, faults)
         facts |= facts_of(scenario, problem if is_whole else None)
         notes = problem.notes if problem and is_whole and _has_trips(scenario) else scenario.notes

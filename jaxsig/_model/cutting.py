@@ -89,7 +89,9 @@ class Cut:
         return (*(zone for zone in zones if zone in self.inside), *self.boundary)
 
 
-def find_cut(network: Network, signals: Signals | None, junctions: Any, box: Any) -> Cut:
+def find_cut(
+    network: Network, signals: Signals | None, junctions: Any = None, box: Any = None
+) -> Cut:
     """The cut around these junctions and the roads between them, or of what lies in this box.
 
     Either may be text with commas, as from the command line.

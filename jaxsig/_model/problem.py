@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsig._errors import InputError, Source, choose, raise_faults
 from jaxsig._model.columns import Label
@@ -22,6 +22,7 @@ from jaxsig._model.network import Network
 from jaxsig._model.signals import Signals
 
 _POSITIVE = ("capacity", "saturation_flow", "period")
+_AMOUNTS = ("demand", "splits")
 
 
 @jax.tree_util.register_dataclass
@@ -117,12 +118,12 @@ class Problem:
             if name == "cost":
                 changes[name] = _cost_function(value)
                 continue
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+                _check_input(name, np.asarray(value, float), self.dtype)
             value = jnp.asarray(value, self.dtype)
             if value.shape not in ((), old.shape):
                 raise InputError(f"{name} must have shape {old.shape}, not {value.shape}")
             changes[name] = jnp.broadcast_to(value, old.shape)
-            if not isinstance(value, jax.core.Tracer):
-                raise_faults(value_faults(name, np.asarray(value)))
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
@@ -161,8 +162,7 @@ def build_problem(
     dtype = checked_dtype(dtype)
     cost = _cost_function(cost)
     scalars = {"toll_factor": toll_factor, "distance_factor": distance_factor, "period": period}
-    options = {"demand_scale": demand_scale, **scalars}
-    raise_faults([f for n, v in options.items() for f in value_faults(n, np.asarray(v, float))])
+    check_numbers(demand_scale=demand_scale, **scalars)
     if signals is None:
         signals = Signals(junction=[], phase=[], from_node=[], to_node=[])
     layout = lay_out(network, demand, signals, demand_scale, skip_unroutable)
@@ -221,15 +221,36 @@ def value_faults(name: str, values: np.ndarray) -> list[str]:
     return [f"{name}{index or ''} is {values[tuple(index)]}; it must be finite and {sign}"]
 
 
+def check_numbers(**numbers: Any) -> None:
+    """Refuse options that are not single numbers in their range."""
+    faults = []
+    for name, value in numbers.items():
+        if np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf":
+            faults += value_faults(name, np.asarray(value))
+        else:
+            faults.append(f"{name} is {value!r}; it must be a number")
+    raise_faults(faults)
+
+
 def _cost_function(cost: str | Cost) -> Cost:
     return cost if callable(cost) else choose("cost", cost, COSTS)
 
 
+def _check_input(name: str, values: np.ndarray, dtype: np.dtype) -> None:
+    raise_faults(value_faults(name, values))
+    # Trips or green too small to represent are as good as none; a coefficient is not.
+    if (is_lost := _is_lost(values, dtype) & ((values > 1) | (name not in _AMOUNTS))).any():
+        raise InputError(f"{name} of {values[is_lost][0]:g} is beyond the range of {dtype}")
+
+
 def _range_faults(source: Source, name: str, values: np.ndarray, dtype: np.dtype) -> list[str]:
-    limits = np.finfo(dtype)
-    is_lost = (values > float(limits.max)) | ((values > 0) & (values < float(limits.tiny)))
     cause = f"{name} is beyond the range of {dtype}, so this network needs more precision"
-    return source.faults(np.flatnonzero(is_lost).tolist(), cause, values)
+    return source.faults(np.flatnonzero(_is_lost(values, dtype)).tolist(), cause, values)
+
+
+def _is_lost(values: np.ndarray, dtype: np.dtype) -> Bool[np.ndarray, "..."]:
+    limits = np.finfo(dtype)
+    return (values > float(limits.max)) | ((values > 0) & (values < float(limits.tiny)))
 
 
 def _saturation_flows(layout: Layout) -> Float[np.ndarray, " rows"]:

@@ -1,6 +1,5 @@
 """A run that estimates demand from counts."""
 
-import inspect
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,8 +13,7 @@ from jaxsig._estimation.scenarios import cut_scenario, estimate_scenario
 from jaxsig._formats.counts_file import read_count_table
 from jaxsig._formats.output import PathLike
 from jaxsig._formats.scenario import Scenario, gathering
-from jaxsig._load import load, problem_of, read_scenario
-from jaxsig._model.problem import build_problem
+from jaxsig._load import Stages, load, problem_of, read_scenario
 from jaxsig._report.describe import Provenance, describe
 from jaxsig._runs.run import Finished, files_of, with_defaults
 from jaxsig._runs.writing import (
@@ -28,9 +26,6 @@ from jaxsig._runs.writing import (
     store,
 )
 
-_OF_PROBLEM = inspect.signature(build_problem).parameters.keys() - {"demand", "signals"}
-_OF_CUT = ("junctions", "box")
-
 
 def run_estimation(
     network: PathLike,
@@ -42,7 +37,8 @@ def run_estimation(
 ) -> Finished:
     """Read a network with the options of `load`, and fit with those of `estimate_demand`."""
     options["prior"] = loading.get("prior")
-    scenario = _read(network, loading, counts)
+    stages = Stages.of(loading)
+    scenario = _read(network, stages, counts)
     if options.get("prior") is not None and "demand" in loading:
         raise InputError("--demand is the prior, so there is none to build; leave out --prior")
     if "demand_scale" in loading and (options.get("prior") or scenario.demand is None):
@@ -53,7 +49,7 @@ def run_estimation(
         check_folder(out, [*USUAL_FILES, DEMAND, COUNTS], inputs=inputs)
 
     began = time.perf_counter()
-    build = partial(problem_of, scenario, **{k: v for k, v in loading.items() if k in _OF_PROBLEM})
+    build = partial(problem_of, scenario, **stages.building)
     estimate = estimate_scenario(scenario, build, strict=False, **options)
     settings = {
         **with_defaults(load, {"network": network, **loading}),
@@ -69,18 +65,17 @@ def run_estimation(
     return Finished(results, store(out, results, None, inputs=inputs, others=others))
 
 
-def _read(network: PathLike, loading: Mapping[str, Any], counts: PathLike | None) -> Scenario:
-    reading = {k: v for k, v in loading.items() if k not in (*_OF_PROBLEM, *_OF_CUT, "prior")}
+def _read(network: PathLike, stages: Stages, counts: PathLike | None) -> Scenario:
     faults: list[str] = []
     notes: list[str] = []
     with gathering(faults):
-        scenario = read_scenario(network, cost=loading.get("cost"), **reading)
+        scenario = read_scenario(network, **stages.reading)
     with gathering(faults):
         table = None if counts is None else read_count_table(Path(counts).expanduser(), notes)
     raise_faults(faults)
     scenario = replace(scenario, counts=table or scenario.counts, notes=(*scenario.notes, *notes))
-    if not (cutting := {k: v for k, v in loading.items() if k in _OF_CUT}):
+    if not stages.cutting:
         return scenario
-    if "demand" in loading:
+    if "demand" in stages.reading:
         raise InputError("the demand of a cut is estimated near a built prior; leave out --demand")
-    return cut_scenario(scenario, **cutting)
+    return cut_scenario(scenario, **stages.cutting)

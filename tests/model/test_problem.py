@@ -79,6 +79,20 @@ def test_float32_refuses_a_coefficient_that_it_would_round_to_zero():
         build_problem(crossing_network(alpha=4e-71), trips("NS"), dtype="float32")
 
 
+@pytest.mark.parametrize("change", [{"alpha": 4e-71}, {"capacity": 1e50}, {"demand": 1e50}])
+def test_replace_refuses_what_float32_cannot_hold(change):
+    problem = build_problem(crossing_network(), trips("NS"), dtype="float32")
+    with pytest.raises(InputError, match="beyond the range of float32"):
+        problem.replace(**change)
+    assert problem.replace(demand=1e-60).demand.tolist() == [0]
+
+
+@pytest.mark.parametrize("value", ["2", None, [1, 2]])
+def test_an_option_that_is_no_number_is_named(value):
+    with pytest.raises(InputError, match=r"demand_scale is .*; it must be a number"):
+        build_problem(crossing_network(), trips("NS"), demand_scale=value)
+
+
 def test_every_fault_of_a_table_is_reported_at_once():
     with pytest.raises(InputError) as error:
         crossing_network(capacity=[0] + [1] * 7, toll=[0] * 7 + [np.inf], length=[0, -2] + [0] * 6)
@@ -90,5 +104,5 @@ def test_every_fault_of_a_table_is_reported_at_once():
 
 
 def test_every_bad_option_is_reported_at_once():
-    with pytest.raises(InputError, match=r"demand_scale is -1.0.*\nperiod is 0.0"):
+    with pytest.raises(InputError, match=r"demand_scale is -1.*\nperiod is 0"):
         build_problem(crossing_network(), trips("NS"), demand_scale=-1, period=0)
