@@ -2,7 +2,8 @@
 
 Pairs with one route have no choice. The others lose the arcs that all their routes share, and
 pairs left with the same alternatives become one *choice* among *options*. Arcs that are in exactly
-the same options form a *segment*. The last option, choice and segment are padding, with no flow.
+the same options form a *segment*. A choice's options are adjacent, in order of rank. The last
+option, choice and segment are padding, with no flow.
 """
 
 from dataclasses import dataclass, field
@@ -109,7 +110,8 @@ class Shifts(NamedTuple):
 
     def of_base(self, values: OptionValues) -> OptionValues:
         """For each option, the value of its base."""
-        return self.choices.total(jnp.where(self.is_base, values, 0))
+        first = jnp.arange(self.choices.options, dtype=jnp.int32) - self.choices.rank
+        return jnp.take_along_axis(values, first[:, None] + self.base_rank, axis=0, mode="clip")
 
     def balanced(self, shift: OptionValues) -> OptionValues:
         """The change in every option's flow, with the bases giving what the others take."""

@@ -3,6 +3,7 @@
 `jax.scipy.sparse.linalg.cg` would treat the batch as one system, or need it as the first axis.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jaxtyping import Array, Float, Int
 from jaxsig._equilibrium.supply import PlanValues
 
 Vectors = Float[Array, "rows batch"]
+
+_SLICES = 8
 
 
 class _State(NamedTuple):
@@ -25,7 +28,7 @@ class _State(NamedTuple):
 
 def squared_norm(residual: Vectors, inverse_diagonal: Vectors) -> PlanValues:
     """The measure in which residuals are compared."""
-    return (inverse_diagonal * residual**2).sum(axis=0)
+    return _column_sums(inverse_diagonal * residual**2)
 
 
 def conjugate_gradients(
@@ -47,7 +50,7 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         image = product(state.direction)
-        curvature = (state.direction * image).sum(axis=0)
+        curvature = _column_sums(state.direction * image)
         is_open = (state.error > enough) & (curvature > 0)
         length = jnp.where(is_open, state.error / curvature, 0)
         residual = state.residual - length * image
@@ -60,3 +63,9 @@ def conjugate_gradients(
     start = _State(jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
     end = lax.while_loop(lambda s: (s.error > enough).any() & (s.steps < max_steps), step, start)
     return end.solution, jnp.sqrt(jnp.where(first_error == 0, 0, end.error / first_error))
+
+
+def _column_sums(values: Vectors) -> PlanValues:
+    """Adding slices first lets XLA fuse the sum with what makes its terms, and vectorise it."""
+    parts: Any = sum(jnp.split(values, math.gcd(len(values), _SLICES)))
+    return parts.sum(axis=0)

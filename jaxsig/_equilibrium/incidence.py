@@ -20,6 +20,8 @@ class Incidence(NamedTuple):
 
     def times(self, values: Float[Array, "columns batch"], rows: int) -> Float[Array, "rows batch"]:
         """The product with a matrix."""
+        # XLA cannot fuse through a scatter, so it computes `values` once, not for every gather.
+        values = jnp.asarray(values).at[np.zeros(2, np.int32)].add(0, **IN_BOUNDS)
         return sum_rows(sum(rows_of(values, column) for column in self.columns), self.row, rows)
 
 
