@@ -17,7 +17,9 @@ from jaxsig._equilibrium.supply import ArcValues, PairValues, PlanValues, Supply
 
 HostValues = Float[np.ndarray, " batch"]
 
-_STEPS_PER_ROUND = 20
+_STEPS = 20  # of a round
+_FEW_STEPS = 3  # while a large route set is still growing, as its steps cost more than a round
+_LARGE = 4096  # bundles
 _FORCING = 0.05  # a round reduces the gap on its own routes to this share of the true gap
 _MARGIN = 0.5  # of the target, left for routes that are too slight a gain to add
 _SLIGHT = 0.02  # of the mean gain; such routes wait for a later round
@@ -109,6 +111,7 @@ class Rounds:
         self._trips = routes.trips(goal.demand)
         self._damping = np.full(batch, newton.FIRST_DAMPING, dtype)
         self._route_target = np.full(batch, _MARGIN * goal.gap if is_warm else np.inf, dtype)
+        self._is_growing = np.ones(batch, bool)
         self._best_gap = self.gap.copy()
         self._stalled = np.zeros(batch, int)
 
@@ -132,7 +135,8 @@ class Rounds:
 
     def _round(self, plans: Plans) -> tuple[_Outcome, Routes | None]:
         goal, chunks = self.goal, self.goal.chunks
-        steps = np.full(1, _STEPS_PER_ROUND, np.int32)
+        is_large = len(self.routes.choices.by_option.row) > _LARGE
+        steps = np.where(self._is_growing & is_large, _FEW_STEPS, _STEPS).astype(np.int32)
         task = newton.Task(
             goal.supply, self._trips, self.shares, self._damping, self._route_target, steps
         )
@@ -185,5 +189,6 @@ class Rounds:
         has_gained = gap < 0.9 * self._best_gap[plans]
         self._best_gap[plans[has_gained]] = gap[has_gained]
         self._stalled[plans] = np.where(has_gained, 0, self._stalled[plans] + 1)
+        self._is_growing[plans] = has_gained & (new_routes > 0)
         has_time = self.rounds[plans] < self.goal.max_iterations
         return ~is_met & np.isfinite(gap) & has_time & (self._stalled[plans] < _STALLED_ROUNDS)
