@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxsig
 from jaxsig._assignment.arguments import roads_of
+from jaxsig._equilibrium import route_generation
 from jaxsig._equilibrium.shortest_paths import (
     all_or_nothing,
     relax_at_once,
@@ -36,6 +37,17 @@ def test_conservation_and_wardrops_condition(layout, cost):
         problem = problem.replace(demand=problem.demand * (0.01, 1, 1, 5)[seed % 4])
         splits = random_plans(problem, 1, seed, spread=seed % 3)[0]  # some are at their bounds
         result = jaxsig.assign(problem, splits, gap=1e-11)
+        assert result.gap <= 1e-11
+        assert_honest(problem, result)
+
+
+@pytest.mark.parametrize("cost", ["bpr", "webster"])
+def test_the_short_rounds_of_large_route_sets_reach_equilibrium(cost, monkeypatch):
+    monkeypatch.setattr(route_generation, "_LARGE", 0)
+    for seed in range(12):
+        problem = with_random_values(random_problem(), seed).replace(cost=cost)
+        problem = problem.replace(demand=problem.demand * (1, 5)[seed % 2])
+        result = jaxsig.assign(problem, random_plans(problem, 1, seed)[0], gap=1e-11)
         assert result.gap <= 1e-11
         assert_honest(problem, result)
 
