@@ -1,7 +1,8 @@
 """A global search: generations of glides from shaken plans, whose best regions are then mixed.
 
 Generation 0 is one mild glide, which makes most of the gain at the least cost. Later ones reheat
-regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long.
+regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
+and as its generations are narrow, they also start afresh from random plans while they are stuck.
 """
 
 import time
@@ -20,10 +21,12 @@ from jaxsig._search.shaking import LARGE_NETWORK, LARGEST_SHAKE, Shaker
 
 _FIRST_REACH, _CALM_REACH, _HOT_REACH = 0.06, 0.03, 0.6  # shares of the cycle
 _WIDE_REACHES = (0.08, 0.4)  # in a wide generation, whose glides can afford to differ
+_FRESH_REACH = 0.25  # from a random plan
 _NOISE = (0.15, 0.4)  # the range among a generation's glides
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # glides
 _PATIENCE = (10, 3)  # generations: narrow, and wider
+_FRESH_EVERY = 2  # generations, while they gain nothing
 _MIXES_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _GLIDE_SHARE = 0.7  # of the time left, within which a glide is made to cool
@@ -145,25 +148,26 @@ class Auto(Method[Generations]):
         is_narrow = junctions > LARGEST_SHAKE and jax.default_backend() == "cpu"
         count = self.population or (_NARROW if is_narrow else _WIDE)
         span = self.patience or _PATIENCE[count > _NARROW]
-        earlier = milestones[-1 - span] if len(milestones) > span else np.inf
-        if milestones[-1] >= (1 - self.tolerance) * earlier:
+        if self._is_stuck(milestones, span):
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
-        if len(milestones) == 1 and LARGEST_SHAKE < junctions <= LARGE_NETWORK:
-            starts = np.tile(objective.best_splits, (_NARROW, 1))
-            reach, noise = np.full(starts.shape, _HOT_REACH), np.linspace(*_NOISE, _NARROW)
-            glides = Glides.of(starts, reach, noise)
-            return state._replace(stage=_GLIDE, glides=glides, steps=_LENGTHS[1] * self.steps)
-        shaker, weight = Shaker(objective.problem, random), state.glides.stiffness.mean(axis=0)
-        shaken = [shaker.shaken(objective.best_splits, weight) for _ in range(count)]
-        starts, is_shaken = map(np.array, zip(*shaken, strict=True))
-        heat = _HOT_REACH if count == _NARROW else np.geomspace(*_WIDE_REACHES, count)[:, None]
-        reach, noise = np.where(is_shaken, heat, _CALM_REACH), random.uniform(*_NOISE, count)
-        return state._replace(
-            stage=_GLIDE, glides=Glides.of(starts, reach, noise), steps=self.steps
-        )
+        generation, steps = len(milestones), float(self.steps)
+        has_few_regions = LARGEST_SHAKE < junctions <= LARGE_NETWORK
+        may_restart = has_few_regions and count == _NARROW and generation % _FRESH_EVERY == 0
+        if has_few_regions and generation == 1:
+            glides, steps = _hot_glides(objective), _LENGTHS[1] * steps
+        elif may_restart and self._is_stuck(milestones, 1):
+            glides = _fresh_glides(objective, count, random)
+        else:
+            glides = _shaken_glides(objective, state.glides.stiffness.mean(axis=0), count, random)
+        return state._replace(stage=_GLIDE, glides=glides, steps=steps)
+
+    def _is_stuck(self, milestones: Totals, generations: int) -> bool:
+        """Whether the latest generations together gained less than the tolerance."""
+        earlier = milestones[-1 - generations] if len(milestones) > generations else np.inf
+        return bool(milestones[-1] >= (1 - self.tolerance) * earlier)
 
     def _polish(
         self, objective: Objective, state: Generations, random: np.random.Generator
@@ -176,6 +180,28 @@ class Auto(Method[Generations]):
         else:
             polish = Gradient().step(objective, state.polish, random)
         return _led(state, polish.splits, polish.total_time)._replace(polish=polish)
+
+
+def _hot_glides(objective: Objective) -> Glides:
+    starts = np.tile(objective.best_splits, (_NARROW, 1))
+    return Glides.of(starts, np.full(starts.shape, _HOT_REACH), np.linspace(*_NOISE, _NARROW))
+
+
+def _fresh_glides(objective: Objective, count: int, random: np.random.Generator) -> Glides:
+    """Glides from random plans, to bring regions from other minima to the mix."""
+    starts = np.array([objective.plans.sample(random) for _ in range(count)])
+    return Glides.of(starts, np.full(starts.shape, _FRESH_REACH), random.uniform(*_NOISE, count))
+
+
+def _shaken_glides(
+    objective: Objective, weight: Plan, count: int, random: np.random.Generator
+) -> Glides:
+    """Glides from the best plan, each hot in the region that was shaken and calm elsewhere."""
+    shaker = Shaker(objective.problem, random)
+    shaken = [shaker.shaken(objective.best_splits, weight) for _ in range(count)]
+    starts, is_shaken = map(np.array, zip(*shaken, strict=True))
+    heat = _HOT_REACH if count == _NARROW else np.geomspace(*_WIDE_REACHES, count)[:, None]
+    return Glides.of(starts, np.where(is_shaken, heat, _CALM_REACH), random.uniform(*_NOISE, count))
 
 
 def _led(state: Generations, splits: Plans, totals: Totals) -> Generations:

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import jaxsig
-from jaxsig._search.auto import _combined
+from experiments.networks import street_grid
+from jaxsig._assignment.assign import Effort, solve
+from jaxsig._search.auto import Auto, _combined
+from jaxsig._search.objective import Objective
 from jaxsig._search.shaking import Shaker
 from tests.search.cases import scanned_minima, two_minima, two_rings
 
@@ -34,6 +37,24 @@ def test_a_search_that_is_cut_short_keeps_what_it_had_solved_only_loosely():
     assert result.history.best_total_time.iloc[-1] == result.initial_total_time
     assert result.total_time == pytest.approx(result.history.total_time.iloc[-1], rel=1e-3)
     assert result.total_time < 0.99 * result.initial_total_time
+
+
+@pytest.mark.parametrize(
+    ("population", "earlier", "is_fresh"),
+    [(2, [1.0], True), (2, [1.1], False), (2, [1.0, 1.0], False), (16, [1.0], False)],
+    ids=["stuck", "gaining", "its turn to shake", "wide"],
+)
+def test_a_narrow_search_that_is_stuck_starts_afresh(population, earlier, is_fresh):
+    problem, random, effort = street_grid(56), np.random.default_rng(0), Effort(gap=1e-6)
+    objective = Objective(problem, effort, solve(problem, problem.splits, None, effort))
+    method = Auto(population=population)
+    state = method.init(objective, objective.best_splits, random)._replace(
+        milestones=np.array(earlier) * objective.best_total_time, paces=(0.01,)
+    )
+    starts = method._next_generation(objective, state, random).glides.splits
+    keeps_a_region = (starts == objective.best_splits).any(axis=1)
+    assert keeps_a_region.tolist() == [not is_fresh] * population
+    np.testing.assert_allclose(problem.plans.project(starts), starts)
 
 
 def test_rings_barriers_and_a_locked_phase():
