@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-REPEATS = 7
+REPEATS = 1000  # at most: a few runs of a millisecond measure only noise
 ENOUGH_SECONDS = 3.0
 
 
