@@ -36,7 +36,7 @@ class Chunks:
     def of(cls, batch: int, bytes_per_plan: int, memory: int) -> "Chunks":
         """The widest chunks that keep every worker busy within the memory budget."""
         devices = _devices()
-        is_cpu = devices[0].platform == "cpu"
+        is_cpu = runs_on_cpu()
         affordable = max(1, memory // bytes_per_plan)
         workers = min(affordable, max(len(devices), _cores() if is_cpu else 1))
         widths = _CPU_WIDTHS if is_cpu else _ACCELERATOR_WIDTHS
@@ -89,6 +89,11 @@ class Chunks:
             for gathered, leaf in zip(whole, leaves, strict=True):
                 gathered[..., at : at + len(plans)] = leaf
         return jax.tree.unflatten(shape, whole)
+
+
+def runs_on_cpu() -> bool:
+    """Whether chunks go to a CPU, where every further plan of a batch takes its own time."""
+    return _devices()[0].platform == "cpu"
 
 
 def batch_size(batch: Any) -> int:

@@ -2,11 +2,12 @@
 
 import statistics
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxsig._equilibrium.chunks import runs_on_cpu
 from jaxsig._errors import InputError, choose
 from jaxsig._search import step_covariance
 from jaxsig._search.method import Method, Status, check_number
@@ -28,7 +29,8 @@ _PRESETS: dict[str, Mapping[str, Any]] = {
     "paper-large": {**_PAPER, "steps": 3000},
 }
 
-_BATCH = 16
+_BATCH, _NARROW_BATCH = 16, 2
+_ROUGH = 0.2  # the share of plans that need new routes, from which the narrow batch is quicker
 _SAMPLES = 256  # random plans that show the shape of the feasible set; few are evaluated
 _INSET = 0.01  # of the way to the middle: from a corner, no single direction need be feasible
 _REACH = 0.25  # of the way to them; wilder plans need many routes that no good plan uses
@@ -46,6 +48,7 @@ class Chains(NamedTuple):
     temperature: float  # of the next walk, in vehicle-hours
     first_temperature: float
     steps: int  # M
+    rerouted: float  # the share of the last walk's plans that needed new routes
     acceptance: float = 0.0  # in the last walk
     hurried: bool = False  # whether the time limit has shortened any walk
     stop_reason: str = ""
@@ -60,7 +63,8 @@ class Anneal(Method[Chains]):
         temperature: The first, in vehicle-hours. By default it is scaled to the problem.
         steps: M, of each chain at each temperature. By default ten for each free split.
         chains: How many walk side by side and pool their covariance.
-        lookahead: Proposals of each chain in a batch. By default enough for a batch of 16.
+        lookahead: Proposals of each chain in a batch. By default enough for a batch of 16;
+            on a CPU, for one of 2 while the plans keep needing new routes.
         acceptance: The share of proposals that steps are sized for. None follows (18) as printed.
         growth: χ in (18), which matters only without `acceptance`.
         slow_cooling, fast_cooling: The temperature's factor after much gain, and after none.
@@ -106,6 +110,9 @@ class Anneal(Method[Chains]):
         plans = objective.plans
         free, samples = plans.basis.shape[1], plans.sample(random, _SAMPLES)
         start = np.clip(splits + _INSET * (samples.mean(axis=0) - splits), plans.lower, plans.upper)
+        rerouted = objective.rerouted
+        # Hot plans add routes quickly, and each size that the set passes through compiles.
+        objective.effort = replace(objective.effort, roomy=True)
         totals = objective(np.vstack([start, start + _REACH * (samples[: _BATCH - 1] - start)]))
         temperature = self.temperature or _scaled_temperature(totals, free)
         return Chains(
@@ -115,6 +122,7 @@ class Anneal(Method[Chains]):
             temperature=float(temperature),
             first_temperature=float(temperature),
             steps=int(self.steps or max(_FEWEST_STEPS, _STEPS_PER_SPLIT * free)),
+            rerouted=(objective.rerouted - rerouted) / _BATCH,
         )
 
     def step(self, objective: Objective, state: Chains, random: np.random.Generator) -> Chains:
@@ -123,7 +131,10 @@ class Anneal(Method[Chains]):
         walk = Walk(
             state.splits, state.total_time, directions, state.temperature, state.steps, random
         )
-        shares_used = self._run(walk, objective, self._walks_left(state, best))
+        lookahead = self._lookahead(state)
+        objective.effort = replace(objective.effort, roomy=state.rerouted > _ROUGH)
+        equilibria, rerouted = objective.equilibria, objective.rerouted
+        shares_used = self._run(walk, objective, lookahead, self._walks_left(state, best))
         cooling = self._cooling(best - objective.best_total_time, state.temperature)
         if not walk.is_complete:
             cooling = min(cooling, self.slow_cooling**shares_used)
@@ -132,6 +143,7 @@ class Anneal(Method[Chains]):
             total_time=walk.total_time,
             factor=self._next_factor(objective, state.factor, walk, cooling),
             temperature=state.temperature * cooling,
+            rerouted=(objective.rerouted - rerouted) / max(1, objective.equilibria - equilibria),
             acceptance=float(walk.accepted / walk.taken.sum()),
             hurried=state.hurried or not walk.is_complete,
             stop_reason=self._stop_reason(walk, state.temperature),
@@ -143,9 +155,13 @@ class Anneal(Method[Chains]):
         details = {name: getattr(state, name) for name in shown}
         return Status(state.splits[chain], state.total_time[chain], state.stop_reason, details)
 
-    def _run(self, walk: Walk, objective: Objective, walks_left: float) -> float:
+    def _lookahead(self, state: Chains) -> int:
+        """Discarded proposals are cheap, unless they add routes that slow every later one."""
+        batch = _NARROW_BATCH if state.rerouted > _ROUGH and runs_on_cpu() else _BATCH
+        return self.lookahead or max(1, batch // self.chains)
+
+    def _run(self, walk: Walk, objective: Objective, lookahead: int, walks_left: float) -> float:
         """Walk to the end, or for an even share of the time left. Returns the shares used."""
-        lookahead = self.lookahead or max(1, _BATCH // self.chains)
         share = objective.seconds_left / walks_left
         durations: list[float] = []
         used = 0.0

@@ -26,6 +26,7 @@ class Objective:
     Attributes:
         equilibria: How many have been solved.
         missed: How many of those missed their gap, and so counted as infinitely bad.
+        rerouted: How many Newton could not solve on the routes at hand.
         lower_bound: Vehicle-hours that no plan can beat, once that is proved.
         hints: Plans that are known to be promising.
         latest: The batch that was solved last, whose routes serve the next.
@@ -33,7 +34,7 @@ class Objective:
 
     def __init__(self, problem: Problem, effort: Effort, initial: Equilibrium) -> None:
         self.problem, self.plans, self.effort = problem, problem.plans, effort
-        self.equilibria, self.missed = 1, 0
+        self.equilibria, self.missed, self.rerouted = 1, 0, 0
         self.latest = initial[None]
         self.lower_bound: float | None = None
         self.hints: list[Plan] = []
@@ -60,6 +61,8 @@ class Objective:
         effort = replace(self.effort, gap=max(self.effort.gap, loosest))
         solved = solve(self.problem, splits, start, effort)
         self.equilibria += int(np.count_nonzero(solved.iterations | solved.converged))
+        if effort.solver == "newton":
+            self.rerouted += int(np.count_nonzero(solved.iterations > 1))
         if not solved.converged.all():
             self.check_time()
             self.missed += int(np.count_nonzero(~solved.converged))

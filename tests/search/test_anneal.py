@@ -1,10 +1,13 @@
 """The chain is tested on known functions, and the whole search on small networks."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 
 from jaxsig import FeasiblePlans, InputError, assign, optimize
-from jaxsig._search import step_covariance
+from jaxsig._assignment.assign import Effort
+from jaxsig._search import anneal, step_covariance
 from jaxsig._search.anneal import Anneal
 from jaxsig._search.metropolis import Walk, propose
 from jaxsig._search.objective import OutOfTimeError
@@ -14,9 +17,10 @@ from tests.search.cases import WRONG_START, scanned_minima, two_minima, two_ring
 class Known:
     """An objective that is a formula. Each batch takes a second of its own clock."""
 
-    def __init__(self, plans, formula, seconds=np.inf):
+    def __init__(self, plans, formula, seconds=np.inf, rough_batches=0):
         self.plans, self.formula, self.seconds_left = plans, formula, seconds
-        self.best_total_time, self.batches = np.inf, []
+        self.best_total_time, self.batches, self.effort = np.inf, [], Effort(1e-8)
+        self.equilibria, self.rerouted, self.rough_batches = 0, 0, rough_batches
 
     def __call__(self, splits):
         totals = self.probe(splits)
@@ -28,6 +32,8 @@ class Known:
             raise OutOfTimeError
         self.seconds_left -= 1
         self.batches.append(len(splits))
+        self.equilibria += len(splits)
+        self.rerouted += len(splits) * (len(self.batches) <= self.rough_batches)
         return self.formula(splits)
 
     def consider(self, splits, total_time):
@@ -112,6 +118,16 @@ def test_lookahead_does_not_change_the_search():
     np.testing.assert_array_equal([s.splits for s in single], [s.splits for s in ahead])
     assert set(objectives[1].batches) == {16}
     assert len(objectives[1].batches) < len(objectives[0].batches) / 2
+
+
+@pytest.mark.parametrize(("is_cpu", "widths"), [(True, [16, 2, 16]), (False, [16])])
+def test_a_cpu_looks_less_far_ahead_while_plans_need_new_routes(is_cpu, widths, monkeypatch):
+    monkeypatch.setattr(anneal, "runs_on_cpu", lambda: is_cpu)
+    smooth, rough = (Known(plain_junctions(2, 3), bowl, rough_batches=n) for n in (0, 100))
+    paths = [[s.splits for s in annealed(objective, steps=40)] for objective in (smooth, rough)]
+    np.testing.assert_array_equal(*paths)
+    assert set(smooth.batches) == {16}
+    assert [width for width, _ in groupby(rough.batches)] == widths
 
 
 def test_free_steps_have_the_step_covariance():
