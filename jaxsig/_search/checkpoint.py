@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._errors import InputError
@@ -70,7 +71,12 @@ class Checkpoint:
             return
         began = time.perf_counter()
         tree, arrays = self._unwritten
-        header = {"format_version": FORMAT_VERSION, "search": self._identity, "snapshot": tree}
+        header = {
+            "format_version": FORMAT_VERSION,
+            "jaxsig": __version__,  # for the record: any release that knows the format goes on
+            "search": self._identity,
+            "snapshot": tree,
+        }
         draft = self.path.with_name(f".jaxsig-{secrets.token_hex(8)}.tmp")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -128,11 +134,10 @@ def is_checkpoint(path: Path) -> bool:
 def _identity(problem: Problem, request: Request) -> dict[str, Any]:
     """All that a search's course depends on, but its limits."""
     return {
-        "jaxsig version": __version__,
         "problem": _fingerprint(problem),
         "method": request.method,
         "options": request.options,
-        "start": digest(request.start).hex(),
+        "start": digest(_coarse(request.start)).hex(),
         "seed": request.seed,
         "solver": request.effort.solver,
         "gap": [request.gap, request.effort.gap],
@@ -143,8 +148,13 @@ def _identity(problem: Problem, request: Request) -> dict[str, Any]:
 def _fingerprint(problem: Problem) -> str:
     plans, wiring = problem.plans, problem._layout.wiring
     names = (cost_name(problem.cost), problem.network.time_unit, repr(problem.phases))
-    shape = (roads_of(problem).id, wiring._digest, plans.lower, plans.upper, plans.equal)
+    shape = (roads_of(problem).id, wiring._digest, plans.lower, plans.upper, _coarse(plans.equal))
     return digest(*inputs_of(problem).values(), *shape, *names).hex()
+
+
+def _coarse(splits: Float[np.ndarray, " phases"]) -> Int[np.ndarray, " phases"]:
+    """Without the last digits, in which a projection differs from one machine to the next."""
+    return np.rint(np.asarray(splits, float) * 1e10).astype(np.int64)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
