@@ -100,6 +100,7 @@ def convergence(runs: pd.DataFrame, start: str) -> Figure:
         legend = ax.get_legend()
         legend.remove()
         ax.set_ylabel("")
+        ax.tick_params(axis="x", labelsize=8)
     names = [text.get_text() for text in legend.get_texts()]
     figure.legend(legend.legend_handles, names, loc="outside upper center", ncols=5, frameon=False)
     figure.supylabel("Best total travel time (veh-h)", fontsize="medium")

@@ -12,14 +12,12 @@ SPEC = {
     "cost": "webster",
     "demand_scale": [0.5, 1, 2, 3],
     "methods": [
-        {"method": "anneal", "search_gap": 1e-6, "options": {"lookahead": 4}, "time_limit": 8},
-        {"method": "local", "max_iterations": 40},
-        {"method": ["iterative", "gradient"]},
-        {"method": "auto", "time_limit": 8},
+        {"method": "anneal", "search_gap": 1e-6},
+        {"method": ["local", "iterative", "gradient", "auto"]},
     ],
     "start": "random",
     "seed": [0, 1, 2],
-    "time_limit": 15,
+    "time_limit": 20,
 }
 QUICK = SPEC | {"network": "grid", "demand_scale": [0.5, 3], "seed": 0, "max_iterations": 2}
 

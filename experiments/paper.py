@@ -12,18 +12,12 @@ from experiments.comparing import PROBLEM, by_method
 
 SPEC = Path(__file__).with_suffix(".toml")
 
-# The limits of the spec's three groups of methods, on larger networks.
-_BRIEF = ({"time_limit": 5}, {"max_iterations": 15, "time_limit": 15}, {"time_limit": 15})
 _WEBSTER_SCALES = {"SiouxFalls": 0.4, "Anaheim": 1.0}  # in full, SiouxFalls is far over capacity
 
 
-def design(*, brief: bool = False, **changes: Any) -> dict[str, Any]:
+def design(**changes: Any) -> dict[str, Any]:
     """The spec with some keys changed, and those that are None left out."""
-    spec = tomllib.loads(SPEC.read_text())
-    if brief:
-        for method, limits in zip(spec["methods"], _BRIEF, strict=True):
-            method |= limits
-    spec |= changes
+    spec = tomllib.loads(SPEC.read_text()) | changes
     return {key: value for key, value in spec.items() if value is not None}
 
 
@@ -52,9 +46,7 @@ def run(study: Study) -> pd.DataFrame:
         for name, scale in _WEBSTER_SCALES.items():
             if files := public_network(name):
                 costs = [{"cost": "bpr"}, {"cost": "webster", "demand_scale": scale}]
-                sweeps.append(
-                    study.sweep(name, design(**files, cost=None, costs=costs, brief=True))
-                )
+                sweeps.append(study.sweep(name, design(**files, cost=None, costs=costs)))
         runs = pd.concat(sweeps, ignore_index=True)
     report(study, runs, "paper")
     return runs
