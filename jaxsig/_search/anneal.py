@@ -131,8 +131,9 @@ class Anneal(Method[Chains]):
         walk = Walk(
             state.splits, state.total_time, directions, state.temperature, state.steps, random
         )
-        lookahead = self._lookahead(state)
-        objective.effort = replace(objective.effort, roomy=state.rerouted > _ROUGH)
+        is_rough = state.rerouted > _ROUGH
+        lookahead = self._lookahead(is_rough)
+        objective.effort = replace(objective.effort, roomy=is_rough)
         equilibria, rerouted = objective.equilibria, objective.rerouted
         shares_used = self._run(walk, objective, lookahead, self._walks_left(state, best))
         cooling = self._cooling(best - objective.best_total_time, state.temperature)
@@ -155,9 +156,9 @@ class Anneal(Method[Chains]):
         details = {name: getattr(state, name) for name in shown}
         return Status(state.splits[chain], state.total_time[chain], state.stop_reason, details)
 
-    def _lookahead(self, state: Chains) -> int:
+    def _lookahead(self, is_rough: bool) -> int:
         """Discarded proposals are cheap, unless they add routes that slow every later one."""
-        batch = _NARROW_BATCH if state.rerouted > _ROUGH and runs_on_cpu() else _BATCH
+        batch = _NARROW_BATCH if is_rough and runs_on_cpu() else _BATCH
         return self.lookahead or max(1, batch // self.chains)
 
     def _run(self, walk: Walk, objective: Objective, lookahead: int, walks_left: float) -> float:

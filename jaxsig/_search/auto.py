@@ -9,10 +9,10 @@ import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxsig._equilibrium.chunks import runs_on_cpu
 from jaxsig._search.glide import LOOSE_GAP, Glides, glide
 from jaxsig._search.gradient import Descents, Gradient
 from jaxsig._search.method import Method, Status, check_number
@@ -145,7 +145,7 @@ class Auto(Method[Generations]):
         milestones = np.append(state.milestones, objective.best_total_time)
         state = state._replace(milestones=milestones, progress=0.0, mixes=0, combined=None)
         junctions = objective.plans.junction.max() + 1
-        is_narrow = junctions > LARGEST_SHAKE and jax.default_backend() == "cpu"
+        is_narrow = junctions > LARGEST_SHAKE and runs_on_cpu()
         count = self.population or (_NARROW if is_narrow else _WIDE)
         span = self.patience or _PATIENCE[count > _NARROW]
         if self._is_stuck(milestones, span):
