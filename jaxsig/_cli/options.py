@@ -117,6 +117,10 @@ class ProblemOptions(TypedDict, total=False):
         float | None,
         option("SECONDS", "How long queues build under webster and hcm (default 3600)."),
     ]
+    progression: Annotated[
+        bool | None,
+        option(None, "Let platoons, and so offsets, change the wait at red.", "--progression"),
+    ]
     skip_unroutable: Annotated[
         bool | None, option(None, "Leave out and list trips with no route.", "--skip-unroutable")
     ]

@@ -68,6 +68,7 @@ def load(
     toll_factor: float = 0.0,
     distance_factor: float = 0.0,
     period: float = HOUR,
+    progression: bool = False,
     skip_unroutable: bool = False,
     dtype: DTypeLike | None = None,
 ) -> Problem:
@@ -104,6 +105,7 @@ def load(
             only permitted; by default 0.5.
         toll_factor, distance_factor: Time units that drivers count for a unit of toll or length.
         period: Seconds over which queues build, for the Webster and HCM costs.
+        progression: Let platoons, and so the offsets, change the wait at red.
         skip_unroutable: Leave out trips without a route, and list them in `Problem.skipped`.
         dtype: float64, the default, needs JAX's 64-bit mode; float32 reaches looser gaps.
 
@@ -112,6 +114,8 @@ def load(
     """
     options = dict(locals())  # the arguments above
     checked_dtype(dtype)
+    if progression is not False:  # an estimate or a cut is the same with and without
+        return load(**options | {"progression": False}).replace(progression=progression)
     scenario = read_scenario(**options)
     if (trips := scenario.demand) is None:
         if scenario.counts is None:

@@ -53,14 +53,21 @@ class Columns:
         return labels
 
     def numbers(
-        self, name: str, values: Any, *, positive: bool = False, required: bool = True
+        self,
+        name: str,
+        values: Any,
+        *,
+        positive: bool = False,
+        signed: bool = False,
+        required: bool = True,
     ) -> Float[np.ndarray, " rows"]:
-        """A read-only column of finite, non-negative numbers, with NaN for blanks."""
+        """A read-only column of finite numbers, negative only if `signed`, with NaN for blanks."""
         numbers = self._broadcast(name, values, float)
         if required:
             self.refuse(np.isnan(numbers), f"{name} is blank or not a number")
         self.refuse(np.isinf(numbers), f"{name} is infinite")
-        self.refuse(np.isfinite(numbers) & (numbers < 0), f"{name} is negative", numbers)
+        if not signed:
+            self.refuse(np.isfinite(numbers) & (numbers < 0), f"{name} is negative", numbers)
         if positive:
             self.refuse(numbers == 0, f"{name} is zero")
         return numbers

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Phases:
     barrier: tuple[Label, ...]
     sequence: tuple[list[int], ...]  # for each phase, those of its ring and barrier as they run
     cycle: Float[np.ndarray, " phases"]
+    offset: Float[np.ndarray, " phases"]  # NaN where the junction runs free
     lost_time: Float[np.ndarray, " phases"]
     min_green: Float[np.ndarray, " phases"]
     max_green: Float[np.ndarray, " phases"]  # infinite where none is stated
@@ -47,6 +49,35 @@ class Phases:
         """The phases that run before this one in its ring and barrier, and those after it."""
         ring = self.sequence[phase]
         return ring[: ring.index(phase)], ring[ring.index(phase) + 1 :]
+
+    @cached_property
+    def first(self) -> Int[np.ndarray, " junctions"]:
+        """A phase of each junction, at which to read what all of them share."""
+        return np.unique(self.plans.junction, return_index=True)[1]
+
+    @cached_property
+    def earlier(self) -> Int[np.ndarray, "phases longest"]:
+        """The phases that run in turn from the start of the cycle up to each one, and then -1.
+
+        Barriers run in the order of their numbers, or else in that of the rows.
+        """
+        found: dict[int, list[int]] = {}
+        for barriers in self.junctions:
+            if all(isinstance(self.barrier[rings[0][0]], int) for rings in barriers):
+                barriers = sorted(barriers, key=lambda rings: self.barrier[rings[0][0]])
+            passed: list[int] = []
+            for rings in barriers:
+                found |= {p: passed + self.around(p)[0] for ring in rings for p in ring}
+                passed += rings[0]
+        earlier = np.full((len(found), max(map(len, found.values()), default=0)), -1, np.int32)
+        for phase, own in found.items():
+            earlier[phase, : len(own)] = own
+        return earlier
+
+    def starts(self, splits: Float[Any, " phases"]) -> Float[np.ndarray, " phases"]:
+        """The seconds from its junction's offset to the start of each phase's green."""
+        length = np.asarray(splits, float) * self.cycle + self.lost_time
+        return np.append(length, 0)[self.earlier].sum(axis=1)
 
 
 def collect_phases(signals: Signals) -> Phases:
@@ -65,6 +96,10 @@ def collect_phases(signals: Signals) -> Phases:
     feasible = plans.project(splits)
     names = [table.labels[junction[0][0][0]][0] for junction in rounded]
     note = f"Rounded greens were rescaled to fill the cycle at junction {some_of(names)}."
+    offsets, groups = (signals._of_junctions(column, []) for column in ("offset", "group"))
+    offsets = [
+        0 if x is None and g is not None else x for x, g in zip(offsets, groups, strict=True)
+    ]
     return Phases(
         labels=table.labels,
         of_row=table.of_row,
@@ -72,6 +107,7 @@ def collect_phases(signals: Signals) -> Phases:
         barrier=table.barrier,
         sequence=sequence,
         cycle=cycle,
+        offset=np.array(offsets, float)[plans.junction],
         lost_time=table.lost_time,
         min_green=table.min_green,
         max_green=table.stated_max_green,

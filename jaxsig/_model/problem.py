@@ -79,6 +79,7 @@ class Problem:
         toll_factor, distance_factor: The time that drivers would trade for a unit of each.
         period: Seconds over which queues build, for the Webster and HCM costs.
         cost: The time of links that have a signal.
+        progression: Whether platoons, and so offsets, change the wait at red.
     """
 
     splits: Float[Array, " phases"]
@@ -95,6 +96,7 @@ class Problem:
     distance_factor: Float[Array, ""]
     period: Float[Array, ""]
     cost: Cost = field(metadata={"static": True})
+    progression: bool = field(default=False, metadata={"static": True})
     _layout: Layout = field(metadata={"static": True})
     _provenance: Provenance = field(metadata={"static": True})
 
@@ -124,6 +126,11 @@ class Problem:
         return self._layout.phases.cycle.copy()
 
     @property
+    def offset(self) -> Float[np.ndarray, " phases"]:
+        """The offset of each phase's junction, in seconds; NaN where it runs free."""
+        return self._layout.phases.offset.copy()
+
+    @property
     def plans(self) -> FeasiblePlans:
         """The feasible splits."""
         return self._layout.phases.plans
@@ -151,17 +158,20 @@ class Problem:
         return self.capacity.dtype
 
     def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arrays, or the cost, changed. Works under jit, vmap and grad.
+        """A copy with some arrays, `cost` or `progression` changed. Works under jit, vmap and grad.
 
         Raises:
             InputError: For a value out of range, or closures that leave trips without a route.
                 Traced values cannot be checked; such closures then give `converged=False`.
         """
-        current = {**inputs_of(self), "cost": self.cost}
+        current = {**inputs_of(self), "cost": self.cost, "progression": self.progression}
         for name, value in changes.items():
             old = choose("input", name, current)
             if name == "cost":
                 changes[name] = _cost_function(value)
+                continue
+            if name == "progression":
+                changes[name] = _checked_progression(value, self.signals)
                 continue
             if _is_known(value):
                 _check_input(name, np.asarray(value, float), self.dtype, old)
@@ -180,7 +190,8 @@ class Problem:
         junctions = len(set(self.signals.junction))
         return (
             f"Problem({len(self.network.from_node)} links, {len(self.pairs)} pairs, "
-            f"{junctions} signals, {len(self.phases)} phases, cost={cost_name(self.cost)})"
+            f"{junctions} signals, {len(self.phases)} phases, cost={cost_name(self.cost)}"
+            f"{', with progression' * self.progression})"
         )
 
 
@@ -293,6 +304,16 @@ def check_numbers(**numbers: Any) -> None:
 
 def _cost_function(cost: str | Cost) -> Cost:
     return cost if callable(cost) else choose("cost", cost, COSTS)
+
+
+def _checked_progression(value: Any, signals: Signals) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"progression must be True or False, not {value!r}")
+    faults: list[str] = []
+    if value:
+        signals._of_junctions("offset", faults)
+    raise_faults(faults)
+    return bool(value)
 
 
 def _is_known(*values: Any) -> bool:

@@ -54,7 +54,8 @@ def rebuilt(
         original=problem._provenance.original,
         counts=problem.counts if counts is None else counts,
     )
-    return built.replace(**inputs_of(problem) | inputs | {"demand": built.demand})
+    kept = inputs_of(problem) | {"progression": problem.progression}
+    return built.replace(**kept | inputs | {"demand": built.demand})
 
 
 def computed_from(problem: Problem, source: Problem, *arguments: Any) -> Problem:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsig._errors import Source, raise_faults, some_of
-from jaxsig._model.columns import Columns, Label, set_fields
+from jaxsig._model.columns import Columns, Label, rows_by_key, set_fields
 
 _EXACT = 1e-6  # seconds; below this a difference comes from arithmetic
 
@@ -39,6 +39,8 @@ class Signals:
         ring_order: Numbers by which a ring's phases run in their barrier; by default as the rows.
         min_cycle, max_cycle: Seconds, per junction, where cycles vary.
         group: Junctions with the same label share one cycle, where cycles vary.
+        offset: Seconds, per junction: the time on a common clock at which its first barrier
+            starts. A junction with neither an offset nor a group runs free of the others.
         source: Where the table came from, for messages.
     """
 
@@ -61,6 +63,7 @@ class Signals:
     min_cycle: Float[np.ndarray, " rows"]
     max_cycle: Float[np.ndarray, " rows"]
     group: tuple[Label | None, ...]
+    offset: Float[np.ndarray, " rows"]
     source: Source
 
     def __init__(
@@ -85,6 +88,7 @@ class Signals:
         min_cycle: ArrayLike | None = None,
         max_cycle: ArrayLike | None = None,
         group: Any = None,
+        offset: ArrayLike | None = None,
         source: Source | None = None,
     ) -> None:
         table = Columns(source or Source("signal table"), junction)
@@ -110,10 +114,23 @@ class Signals:
             "min_cycle": table.numbers("min_cycle", min_cycle, positive=True, required=False),
             "max_cycle": table.numbers("max_cycle", max_cycle, positive=True, required=False),
             "group": table.labels("group", group, required=False),
+            "offset": table.numbers("offset", offset, signed=True, required=False),
             "source": table.source,
         }
         raise_faults(table.faults)
         set_fields(self, fields)
+
+    def _of_junctions(self, column: str, faults: list[str]) -> list[Any]:
+        """Each junction's value, or None. For columns that are checked only once they are used."""
+        cells, values = getattr(self, column), []
+        for junction, rows in rows_by_key(self.junction).items():
+            stated = (cells[row] for row in rows)
+            found = list(dict.fromkeys(x for x in stated if x is not None and x == x))
+            if len(found) > 1:
+                cause = f"junction {junction} has {column} {found[0]} and {found[1]}"
+                faults.append(self.source.fault(rows[0], cause))
+            values.append(found[0] if found else None)
+        return values
 
     def __repr__(self) -> str:
         return f"Signals({len(set(self.junction))} junctions, {len(self.junction)} rows)"

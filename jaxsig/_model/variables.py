@@ -225,17 +225,34 @@ class SplitsAndCycles(Splits):
 
 
 def with_timing(
-    problem: Problem, splits: Float[Any, " phases"], cycle: Float[Any, " phases"]
+    problem: Problem,
+    splits: Float[Any, " phases"],
+    cycle: Float[Any, " phases"],
+    offset: Float[Any, " phases"] | None = None,
 ) -> Problem:
-    """The problem at other cycles, with these splits as its plan; itself at its own cycles."""
-    is_same = np.isclose(cycle, problem.cycle, rtol=1e-6, atol=0)  # in float32 too
-    if is_same.all():
+    """The problem with this plan as its own; itself if the cycles and offsets already are.
+
+    Offsets are in seconds, NaN for a junction that runs free. With them it has progression.
+    """
+    layout, cycle = problem._layout, as_stated(cycle, problem.cycle)
+    cycle = np.where(cycle == problem.cycle, cycle, np.round(cycle))
+    if offset is not None and not problem.progression:
+        problem = problem.replace(progression=True)
+    offset = problem.offset if offset is None else as_stated(offset, problem.offset)
+    is_same_offset = np.array_equal(offset, problem.offset, equal_nan=True)
+    if is_same_offset and np.array_equal(cycle, problem.cycle):
         return problem
-    layout, cycle = problem._layout, np.where(is_same, problem.cycle, np.round(cycle))
-    signals = changed(layout.signals, cycle=cycle[layout.phases.of_row], green=None)
+    rows = layout.phases.of_row
+    columns = {} if is_same_offset else {"offset": offset[rows]}
+    signals = changed(layout.signals, cycle=cycle[rows], green=None, **columns)
     layout = replace(layout, signals=signals, phases=collect_phases(signals))
     splits = layout.phases.plans.project(np.asarray(splits, float))
     return replace(problem, _layout=layout).replace(splits=splits)
+
+
+def as_stated(seconds: Any, stated: Float[np.ndarray, " phases"]) -> Float[np.ndarray, " phases"]:
+    """Times, with those that differ from the stated ones only by float32's rounding restored."""
+    return np.where(np.isclose(seconds, stated, 1e-6, 0), stated, np.asarray(seconds, float))
 
 
 def _cycle_ranges(

@@ -16,7 +16,7 @@ from jaxsig._assignment.tables import beckmann, link_table, movement_table, turn
 from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, cost_name
-from jaxsig._model.variables import with_timing
+from jaxsig._model.variables import as_stated, with_timing
 from jaxsig._results.stored import FORMAT_VERSION, StoredResults, as_json
 from jaxsig._search.loop import INTERRUPTED
 from jaxsig._search.result import Result
@@ -178,8 +178,7 @@ def _phase_table(problem: Problem, equilibrium: Equilibrium, search: Result | No
     for prefix, plan in plans.items():
         if plan is not None:
             table[f"{prefix}split"] = np.asarray(plan.splits, float)
-            cycle = np.asarray(plan.cycle, float)
-            cycle = np.where(np.isclose(cycle, problem.cycle, 1e-6, 0), problem.cycle, cycle)
+            cycle = as_stated(plan.cycle, problem.cycle)
             table[f"{prefix}green"] = table[f"{prefix}split"] * cycle
             if (cycle != problem.cycle).any():
                 table[f"{prefix}cycle"] = cycle
