@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -38,14 +38,29 @@ class ConvergenceError(RuntimeError):
 
 @dataclass(frozen=True)
 class Source:
-    """Where a table came from: a file and each row's line in it, or only a name."""
+    """Where a table came from.
+
+    Attributes:
+        name: Of its file, or else what messages call it.
+        lines: Each row's line in that file.
+        places: What to call each row where a line will not do, as in a DataFrame.
+    """
 
     name: str
     lines: Sequence[int] | None = None
+    places: Sequence[str] | None = field(default=None, compare=False, repr=False)
 
     def place(self, row: int) -> str:
         """Name a row as its author would look for it."""
+        if self.places is not None:
+            return self.places[row]
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def select(self, rows: Sequence[int]) -> "Source":
+        """The source of a table made of these rows."""
+        if self.lines is None:
+            return Source(self.name, places=[self.place(row) for row in rows])
+        return Source(self.name, [self.lines[row] for row in rows])
 
     def fault(self, row: int, cause: str) -> str:
         """A message about one row."""
@@ -61,6 +76,10 @@ class Source:
             return [self.fault(rows[0], cause + value)]
         places = [self.place(row) + ("" if values is None else f" ({values[row]})") for row in rows]
         return [f"{self.name}: {cause} in {len(rows)} rows: {some_of(places)}"]
+
+    def notes(self, rows: Iterable[int], remark: str, values: Any = None) -> list[str]:
+        """As `faults`, but a sentence about what was assumed."""
+        return [f"{text}." for text in self.faults(rows, remark, values)]
 
 
 def some_of(items: Sequence[object]) -> str:

@@ -255,7 +255,7 @@ def _checked_zones(problem: Problem, zones: Iterable[Any] | None) -> list[Label]
 def _closed_turn_notes(counts: Counts, is_closed: Chosen) -> list[str]:
     rows = np.flatnonzero(is_closed & (counts.count > 0)).tolist()
     cause = "vehicles were counted on a turn that the network does not allow"
-    return [f"{note}." for note in counts.source.faults(rows, cause, counts.count)]
+    return counts.source.notes(rows, cause, counts.count)
 
 
 def _count_table(counts: Counts, is_held: Chosen, flows: dict[str, PerCount]) -> pd.DataFrame:

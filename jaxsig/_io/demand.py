@@ -11,7 +11,7 @@ from jaxsig._io.cells import TRIPS
 from jaxsig._io.matrices import blanks_as_zero, parse_matrix, read_omx
 from jaxsig._io.output import PathLike
 from jaxsig._io.table import Schema, Table, find_header, parse_table, read_table
-from jaxsig._io.text import is_hdf5, read_text, select
+from jaxsig._io.text import is_hdf5, read_text
 from jaxsig._io.tntp import is_trips, parse_trips
 from jaxsig._model.counts import Counts
 from jaxsig._model.demand import Demand
@@ -77,16 +77,16 @@ def read_demand(
             f"{name}: found no demand; give a CSV with the columns origin, destination and flow, "
             "a square matrix with zone ids across the top and down the side, TNTP trips, or OMX"
         )
-    table = parse_table(name, text, DEMAND_SCHEMA, notes)
-    return demand_from_table(table, Source(table.name, table.lines), notes)
+    return demand_from_table(parse_table(name, text, DEMAND_SCHEMA, notes), notes)
 
 
-def demand_from_table(table: Table, source: Source, notes: list[str]) -> Demand:
+def demand_from_table(table: Table, notes: list[str]) -> Demand:
     """The demand in a table with a row for each pair."""
     origin, destination, flow = (table.columns[name] for name in DEMAND_SCHEMA.required)
     if np.isnan(flow).all():
-        raise InputError(f"{source.name}: flow is blank in every row")
-    flows = blanks_as_zero(source.name, flow, notes)
+        raise InputError(f"{table.name}: flow is blank in every row")
+    flows = blanks_as_zero(table.name, flow, notes)
+    source = Source(table.name, table.lines, table.places)  # without the cells, which may be many
     return Demand(origin=origin, destination=destination, flow=flows, source=source)
 
 
@@ -99,7 +99,7 @@ def without_zeros(demand: Demand) -> Demand:
         origin=[demand.origin[row] for row in rows],
         destination=[demand.destination[row] for row in rows],
         flow=demand.flow[rows],
-        source=select(demand.source, rows),
+        source=demand.source.select(rows),
     )
 
 
@@ -119,6 +119,6 @@ def read_count_table(path: Path, notes: list[str]) -> Counts:
     if is_blank.all():
         raise InputError(f"{table.name}: count is blank in every row")
     blank, rows = (np.flatnonzero(is_so).tolist() for is_so in (is_blank, ~is_blank))
-    notes += [f"{note}." for note in table.faults(blank, "left out, as a blank is no count")]
+    notes += table.notes(blank, "left out, as a blank is no count")
     columns: Any = {name: [cells[row] for row in rows] for name, cells in table.columns.items()}
-    return Counts(**columns, source=select(Source(table.name, table.lines), rows))
+    return Counts(**columns, source=table.select(rows))

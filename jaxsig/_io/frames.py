@@ -1,6 +1,5 @@
 """DataFrames as the three tables of a problem, read by the same rules as files."""
 
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,11 +9,10 @@ import pandas as pd
 from jaxsig._errors import LINKS, NODES, InputError, raise_faults
 from jaxsig._io.cells import HOURLY, SECONDS, Cell, unit_named
 from jaxsig._io.demand import DEMAND_SCHEMA, demand_from_table
-from jaxsig._io.matrices import demand_from_cells, zone_faults
+from jaxsig._io.matrices import demand_from_cells, labelled, zone_faults
 from jaxsig._io.osm import price
 from jaxsig._io.signal_table import SIGNAL_SCHEMA
 from jaxsig._io.table import Schema, Table, make_table
-from jaxsig._io.text import Labelled
 from jaxsig._model.columns import as_label
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import Network
@@ -59,8 +57,7 @@ def demand_from_frame(frame: pd.DataFrame, notes: list[str]) -> Demand:
     known = set(map(DEMAND_SCHEMA.name_of, headings)) - {None}
     if len(known) < len(DEMAND_SCHEMA.required) and (matrix := _as_matrix(frame)) is not None:
         return _matrix_demand(name, matrix, notes)
-    table = table_from_frame(name, frame, DEMAND_SCHEMA, notes)
-    return demand_from_table(table, table, notes)
+    return demand_from_table(table_from_frame(name, frame, DEMAND_SCHEMA, notes), notes)
 
 
 def signals_from_frame(frame: pd.DataFrame, notes: list[str]) -> Signals:
@@ -83,9 +80,7 @@ def table_from_frame(name: str, frame: pd.DataFrame, schema: Schema, notes: list
         list(map(_number if column in schema.numbers else _text, series.tolist()))
         for column, series in zip(names, values, strict=True)
     ]
-    index = frame.index.tolist()
-    table = make_table(Labelled(name, labels=index), header, names, cells, schema, notes)
-    return replace(table, index=index[len(index) - len(table.columns[schema.required[0]]) :])
+    return make_table(labelled(name, frame.index.tolist()), header, names, cells, schema, notes)
 
 
 def _as_matrix(frame: pd.DataFrame) -> pd.DataFrame | None:
@@ -112,7 +107,7 @@ def _matrix_demand(name: str, frame: pd.DataFrame, notes: list[str]) -> Demand:
             "of zone ids"
         )
     cells = [list(map(_number, row)) for row in frame.to_numpy(object).tolist()]
-    return demand_from_cells(Labelled(name, labels=origins), origins, destinations, cells, notes)
+    return demand_from_cells(labelled(name, origins), origins, destinations, cells, notes)
 
 
 def _text(value: Any) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxsig._errors import BYTES, PAIRS, ZONES, InputError, Source, raise_faults, some_of
 from jaxsig._io.cells import Cell, parse_ids, parse_label, parse_numbers
-from jaxsig._io.text import (
-    Cells,
-    Labelled,
-    is_total,
-    openings,
-    select,
-    split_rows,
-    split_table,
-    width_faults,
-)
+from jaxsig._io.text import is_total, openings, split_rows, split_table, width_faults
 from jaxsig._model.columns import Label, as_label
 from jaxsig._model.demand import Demand
 
@@ -31,6 +23,30 @@ _KEPT_ZEROS = 10_000  # of a matrix without trips, as a problem needs some pair
 
 _BLOCK = 2**20  # cells held at a time
 _DAMAGE = (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError)  # as h5py says it
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _MatrixSource(Source):
+    """The source of a table that has a row for each of some cells of a matrix.
+
+    There may be millions, so each is named only when a message needs it.
+    """
+
+    rows: Source
+    columns: Sequence[object] = field(compare=False)
+    cells: Sequence[int] = field(compare=False)  # counted row by row
+
+    def place(self, row: int) -> str:
+        down, across = divmod(self.cells[row], len(self.columns))
+        return f"{self.rows.place(down)}, column {self.columns[across]}"
+
+    def select(self, rows: Sequence[int]) -> Source:
+        return replace(self, cells=[self.cells[row] for row in rows])
+
+
+def labelled(name: str, labels: Iterable[object]) -> Source:
+    """The source of rows that their author knows by label, as in a DataFrame."""
+    return Source(name, places=[f"row {label}" for label in labels])
 
 
 def parse_matrix(name: str, text: str, notes: list[str]) -> Demand | None:
@@ -68,7 +84,7 @@ def demand_from_cells(
     if not height or not width:
         raise InputError(f"{rows.name}: the matrix has no zones")
     origins, destinations = origins[:height], destinations[:width]
-    source = Cells(rows.name, rows=rows, columns=destinations)
+    source = _MatrixSource(rows.name, rows=rows, columns=destinations, cells=range(height * width))
     column = {"demand": [cell for row in cells[:height] for cell in row[:width]]}
     flow = np.reshape(parse_numbers(column, delimiter, source, notes)["demand"], (height, width))
     return demand_from_blocks(rows, origins, destinations, [blanks_as_zero(rows.name, flow, notes)])
@@ -103,7 +119,7 @@ def demand_from_blocks(
         origin=np.array(origins, object)[down],
         destination=np.array(destinations, object)[across],
         flow=np.concatenate(flows) if count else 0.0,
-        source=select(Cells(rows.name, rows=rows, columns=destinations), kept.tolist()),
+        source=_MatrixSource(rows.name, rows=rows, columns=destinations, cells=kept.tolist()),
     )
 
 
@@ -125,7 +141,7 @@ def _read_zones(
     cells: Sequence[str], flows: Iterable[str], delimiter: str, source: Source
 ) -> list[Label | None]:
     rows = [row for row, cell in enumerate(cells) if not is_total(cell)]
-    ids = parse_ids("a zone", [cells[row] for row in rows], flows, delimiter, select(source, rows))
+    ids = parse_ids("a zone", [cells[row] for row in rows], flows, delimiter, source.select(rows))
     read = dict(zip(rows, ids, strict=True))
     return [as_label(read.get(row, cell)) for row, cell in enumerate(cells)]
 
@@ -207,9 +223,8 @@ def _read(name: str, file: h5py.File, notes: list[str], matrix: Any, lookup: str
             f"{name} has no lookup of zone ids, so the rows and columns of matrix {listed} "
             f"were taken by position as zones 1 to {count}."
         )
-    rows = Labelled(name, labels=zones)
     blocks = zip(*(_blocks(place, values, notes) for place, values in chosen.items()), strict=True)
-    return demand_from_blocks(rows, zones, zones, map(_summed, blocks))
+    return demand_from_blocks(labelled(name, zones), zones, zones, map(_summed, blocks))
 
 
 def _matrix_names(matrix: Any, matrices: dict[str, Any]) -> list[str]:

@@ -28,7 +28,7 @@ from jaxsig._io.cells import (
     unit_named,
     unprotect,
 )
-from jaxsig._io.text import Row, is_total, openings, read_text, select, split_table, width_faults
+from jaxsig._io.text import Row, is_total, openings, read_text, split_table, width_faults
 
 _NEAR_MISS = 0.8  # difflib's ratio for one slip in a name of five letters
 _SHOWN = 40  # headings in a message
@@ -158,20 +158,15 @@ class Table(Source):
         columns: The known columns that are present: text for labels, floats for numbers.
         layout: Every column in file order: a known name, or an unknown heading with its cells.
         stated: The unit of each value, or "", in the columns of open unit that state any.
-        index: The label of each row, where the table was a DataFrame.
     """
 
     columns: Mapping[str, Sequence[Any]] = field(compare=False)
     layout: Sequence[tuple[str, Sequence[str] | None]] = field(compare=False)
     stated: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
-    index: Sequence[object] | None = field(default=None, compare=False)
-
-    def place(self, row: int) -> str:
-        return super().place(row) if self.index is None else f"row {self.index[row]}"
 
     def in_unit(self, column: str, sizes: Sizes, unit: str) -> Float[np.ndarray, " rows"]:
         """A column of open unit, in the one that was settled. An absent column is all NaN."""
-        values = self.columns.get(column, [np.nan] * len(self.index or self.lines or ()))
+        values = self.columns.get(column, [np.nan] * len(self.places or self.lines or ()))
         return converted(values, self.stated.get(column, [""] * len(values)), sizes, unit)
 
 
@@ -218,7 +213,7 @@ def make_table(
         place = f"{source.name}, {source.place(0)}"
         notes.append(f"{place} was read as a row of units.")
         under, cells = [column[0] for column in cells], [column[1:] for column in cells]
-        source = select(source, range(1, len(cells[0]) + 1))
+        source = source.select(range(1, len(cells[0]) + 1))
     known = {column: values for column, values in zip(names, cells, strict=True) if column}
     numbers = {n: _tidied(source, n, known[n], schema, notes) for n in known if n in schema.numbers}
     stated = {}
@@ -253,7 +248,9 @@ def make_table(
     ]
     if unknown := [repr(heading) for heading, values in layout if values]:
         notes.append(f"{source.name}: these columns are not used: {', '.join(unknown)}.")
-    return Table(source.name, source.lines, columns=columns, layout=layout, stated=stated)
+    return Table(
+        source.name, source.lines, source.places, columns=columns, layout=layout, stated=stated
+    )
 
 
 def find_header(name: str, text: str, schema: Schema) -> tuple[str, int, bool] | None:
@@ -319,7 +316,7 @@ def _tidied(
         if isinstance(cell, str) and tidy[cell] != cell
     }
     cause = f"{name} was read as OpenStreetMap tools write it"
-    notes += [f"{note}." for note in source.faults(changes, cause, changes)]
+    notes += source.notes(changes, cause, changes)
     return [tidy[cell] for cell in cells]
 
 

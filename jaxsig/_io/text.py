@@ -5,9 +5,8 @@ import csv
 import io
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -46,45 +45,6 @@ _TITLE_ROWS = 50  # how far down the header may stand
 _TOTALS = {"total", "totals", "grand total", "sum", "all"}  # the last is that of pandas
 
 Row = tuple[int, list[str]]  # a line number and its cells
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Labelled(Source):
-    """Rows that their author knows by label, as in a DataFrame."""
-
-    labels: Sequence[object] = field(compare=False)
-
-    def place(self, row: int) -> str:
-        return f"row {self.labels[row]}"
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Cells(Source):
-    """The cells of a matrix, counted row by row."""
-
-    rows: Source
-    columns: Sequence[object] = field(compare=False)
-
-    def place(self, row: int) -> str:
-        down, across = divmod(row, len(self.columns))
-        return f"{self.rows.place(down)}, column {self.columns[across]}"
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Selection(Source):
-    """Some of the rows of another source."""
-
-    whole: Source
-    rows: Sequence[int] = field(compare=False)
-
-    def place(self, row: int) -> str:
-        return self.whole.place(self.rows[row])
-
-
-def select(source: Source, rows: Sequence[int]) -> Source:
-    """The source of a table made of these rows."""
-    lines = None if source.lines is None else [source.lines[row] for row in rows]
-    return Selection(source.name, lines, whole=source, rows=rows)
 
 
 def read_text(path: Path, notes: list[str]) -> str:
@@ -238,7 +198,7 @@ def width_faults(
         cause = f"the last row has {len(body[last][1])} of {width} cells; is the file cut off?"
         faults.append(source.fault(last, cause))
     elif short:
-        notes += [f"{note}." for note in source.faults(short, "missing last cells count as blank")]
+        notes += source.notes(short, "missing last cells count as blank")
     elif not has_line_end:
         notes.append(source.fault(last, "there is no line end, so check that this row is whole."))
     return faults

@@ -41,20 +41,15 @@ _SUMMING_ERROR = 1e-10  # relative; totals are often written with the noise of t
 _ID_PROPERTIES = ("id", "node", "node_id")  # of a point in GeoJSON
 
 
-@dataclass(frozen=True)
-class Sections:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Sections(Source):
     """A TNTP file, without its comments and empty lines."""
 
-    name: str
+    lines: list[int]
     metadata: dict[str, tuple[int, str]]  # the line and value of each tag
     heading: str  # the last comment above the rows
     rows: list[str]
-    lines: list[int]
     has_line_end: bool
-
-    @property
-    def source(self) -> Source:
-        return Source(self.name, self.lines)
 
     def number(self, tag: str) -> float | None:
         """A tag's value, if the file has the tag."""
@@ -81,7 +76,7 @@ class Sections:
         closed = [row.endswith(";") for row in self.rows]
         if self.has_line_end or not any(closed) or closed[-1]:
             return []
-        return [self.source.fault(len(closed) - 1, "no closing ';'; is the file cut off?")]
+        return [self.fault(len(closed) - 1, "no closing ';'; is the file cut off?")]
 
 
 def find_files(path: Path, *, with_demand: bool) -> Files | None:
@@ -162,7 +157,14 @@ def _split_sections(name: str, text: str) -> Sections:
         else:
             rows.append(row)
             lines.append(line)
-    return Sections(name, metadata, heading, rows, lines, text.endswith("\n"))
+    return Sections(
+        name,
+        lines=lines,
+        metadata=metadata,
+        heading=heading,
+        rows=rows,
+        has_line_end=text.endswith("\n"),
+    )
 
 
 def _claimed(value: str) -> float:
@@ -208,11 +210,11 @@ def _read_net(path: Path, coordinates: Coordinates, time_unit: str, notes: list[
 
 def _truncation_faults(sections: Sections, notes: list[str]) -> list[str]:
     if not sections.rows:
-        raise InputError(f"{sections.source.name}: there are no links; is the file cut off?")
+        raise InputError(f"{sections.name}: there are no links; is the file cut off?")
     faults = sections.cut_off_faults()
     declared = sections.number("NUMBER OF LINKS")
     if declared is None:
-        notes.append(f"{sections.source.name} has no <NUMBER OF LINKS> to show that it is whole.")
+        notes.append(f"{sections.name} has no <NUMBER OF LINKS> to show that it is whole.")
     elif declared != len(sections.rows):
         faults.append(sections.mismatch("NUMBER OF LINKS", f"has {len(sections.rows)} links"))
     return faults
@@ -226,12 +228,12 @@ def _link_columns(sections: Sections, faults: list[str]) -> tuple[Source, dict[s
     usual = Counter(map(len, rows)).most_common(1)[0][0]
     width = max(usual, 1 + max(map(names.index, _REQUIRED)))
     broken = [row for row, cells in enumerate(rows) if len(cells) != width]
-    faults += sections.source.faults(broken, f"expected the {width} values of a link")
+    faults += sections.faults(broken, f"expected the {width} values of a link")
     whole = [row for row, cells in enumerate(rows) if len(cells) == width]
     if not whole:
         raise InputError(*faults)
-    source = Source(sections.source.name, [sections.lines[row] for row in whole])
-    return source, {name: [rows[row][i] for row in whole] for i, name in enumerate(names[:width])}
+    columns = {name: [rows[row][i] for row in whole] for i, name in enumerate(names[:width])}
+    return sections.select(whole), columns
 
 
 def _cells(row: str, width: int) -> list[str]:
@@ -268,7 +270,7 @@ def parse_trips(name: str, text: str, notes: list[str]) -> Demand:
             origin, content = label(start[1]), content[start.end() :]
         if origin is None:
             cause = f"expected 'Origin' and a zone, not {content[:40]!r}"
-            raise InputError(sections.source.fault(row, cause))
+            raise InputError(sections.fault(row, cause))
         try:
             for entry in filter(str.strip, content.split(";")):
                 destination, flow = entry.split(":")
@@ -279,7 +281,7 @@ def parse_trips(name: str, text: str, notes: list[str]) -> Demand:
             unread.append(row)
 
     faults = sections.cut_off_faults()
-    faults += sections.source.faults(unread, "expected entries like '2 : 100.0;'")
+    faults += sections.faults(unread, "expected entries like '2 : 100.0;'")
     if not entries:
         raise InputError(*faults, f"{name}: there are no trips; is the file cut off?")
     if blanks:
@@ -323,7 +325,7 @@ def _parse_node_file(name: str, text: str) -> Coordinates:
             coordinates.update(_point(node, x, y))
         except ValueError:
             unread.append(row)
-    faults = sections.source.faults(unread, "expected a node and its x and y")
+    faults = sections.faults(unread, "expected a node and its x and y")
     raise_faults(faults + sections.cut_off_faults())
     return coordinates
 

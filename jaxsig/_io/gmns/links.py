@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxsig._errors import InputError, Source, choose, raise_faults, some_of
+from jaxsig._errors import InputError, choose, raise_faults, some_of
 from jaxsig._io.cells import METERS, METERS_A_SECOND
 from jaxsig._io.gmns.tables import (
     PER_LANE,
@@ -156,7 +156,7 @@ def _open_links(table: Table, use: Use, notes: list[str]) -> list[bool]:
         notes.append(
             f"{table.name}: left out {len(closed)} links that are not for {use.name}: {what}."
         )
-    notes += [f"{n}." for n in table.faults(where(has_no_lane), "left out for having 0 lanes")]
+    notes += table.notes(where(has_no_lane), "left out for having 0 lanes")
     return (is_allowed & ~has_no_lane).tolist()
 
 
@@ -213,7 +213,7 @@ def read_supply(
 
     if "lanes" in table.columns or fill_blanks:
         blank_lanes = where(by_capacity & is_per_lane & np.isnan(lanes))
-        notes += [f"{n}." for n in table.faults(blank_lanes, "blank lanes count as 1")]
+        notes += table.notes(blank_lanes, "blank lanes count as 1")
     lanes = np.where(lanes > 0, lanes, 1.0)
     with np.errstate(all="ignore"):  # paths have blanks, and the network refuses an overflow
         cruise = length * METERS[length_unit] / (speed * METERS_A_SECOND[speed_unit])
@@ -283,5 +283,5 @@ def build_network(
         turns=turns,
         coordinates={node: xy for node, xy in nodes.coordinates.items() if node in linked},
         time_unit=time_unit,
-        source=Source(table.name, table.lines and [table.lines[row] for row in rows]),
+        source=table.select(rows),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsig._errors import Source, some_of
+from jaxsig._errors import some_of
 from jaxsig._io.gmns.links import DirectedLink, LinkTable, NodeTable
 from jaxsig._io.gmns.tables import Use, foreign_key, labels, numbers, primary_key, where, words
 from jaxsig._io.table import Table
@@ -79,7 +79,7 @@ def read_movements(
     faults += table.faults((r for r in between_roads if penalty[r] < 0), "penalty is negative")
     faults += table.faults((r for r in between_roads if capacity[r] < 0), "capacity is negative")
     closed = (row for row in between_roads if capacity[row] == 0)
-    notes += [f"{note}." for note in table.faults(closed, "a capacity of 0 closes the movement")]
+    notes += table.notes(closed, "a capacity of 0 closes the movement")
     ids = labels(table, "mvmt_id")
     if others := [ids[r] for r in rows.values() if not road_ids >= {inbound[r], outbound[r]}]:
         notes.append(
@@ -145,5 +145,5 @@ def build_turns(
         next_link_id=[end.link_id for _, end in turns],
         penalty=[m.penalty / SECONDS_PER_UNIT[time_unit] if m else 0.0 for m in listed],
         banned=[movement is None for movement in listed],
-        source=Source(table.name, table.lines and [table.lines[row] for row in rows]),
+        source=table.select(rows),
     )

@@ -74,7 +74,7 @@ def read_phases(
                 cause = f"has no cycle_length, so it gets the shortest, {own[0].cycle:g} s"
                 notes.append(plans.fault(row, f"{name} {cause}; a longer one frees its splits."))
     blank = [phase.row for phase in chosen if math.isnan(table.times["clearance"][phase.row])]
-    notes += [f"{note}." for note in phases.faults(blank, "a blank clearance counts as 0")]
+    notes += phases.notes(blank, "a blank clearance counts as 0")
     if actuated := list(dict.fromkeys(p.controller for p in chosen if math.isnan(p.green))):
         notes.append(
             f"Controller {some_of(actuated)} is actuated: it is timed as a fixed cycle, "

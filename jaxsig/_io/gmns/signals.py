@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float
 from scipy.cluster.hierarchy import DisjointSet
 
-from jaxsig._errors import InputError, Source, some_of
+from jaxsig._errors import InputError, some_of
 from jaxsig._io.gmns.links import DirectedLink, RoadSupply
 from jaxsig._io.gmns.movements import Movement, MovementTable
 from jaxsig._io.gmns.plans import TimingPhase
@@ -129,8 +129,7 @@ def build_signals(
         "group": [groups.get(phase.controller) for phase, _ in rows],
         "saturation_flow": [row.get("saturation_flow", math.nan) for _, row in rows],
     }
-    lines = table.lines and [table.lines[phase.row] for phase, _ in rows]
-    return Signals(**columns, source=Source(table.name, lines))
+    return Signals(**columns, source=table.select([phase.row for phase, _ in rows]))
 
 
 def cycle_groups(

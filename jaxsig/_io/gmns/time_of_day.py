@@ -163,7 +163,7 @@ def _rows_in_force(
     verdicts = {name: verdict(name) for name in dict.fromkeys(times)}
     for text in dict.fromkeys(verdicts.values()):
         rows = where([verdicts[name] == text for name in times])
-        notes += [f"{note}." for note in table.faults(rows, text)]
+        notes += table.notes(rows, text)
     return where([verdicts[name] == applied for name in times])
 
 
@@ -192,7 +192,7 @@ def _changed(
             is_outranked = ~np.isnan(numbers(base, first))
             lost = [row for row in own if is_outranked[row_of[ids[row]]]]
             cause = f"{name} has no effect on the link, whose {first} comes first"
-            notes += [f"{note}." for note in table.faults(lost, cause)]
+            notes += table.notes(lost, cause)
 
         column = list(columns.get(name, [blank] * size(base)))
         column_units = list(stated.get(name, [""] * size(base)))

@@ -11,7 +11,6 @@ stay on it, and choose only their lane.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any
 
@@ -41,16 +40,6 @@ _YIELD_POWER = 5.0  # with which BPR follows the HCM's delay at a sign, up to ca
 # an empty approach free, and knows neither which turn waits nor who waits to enter the network.
 DELAY_SEEN = 0.1
 _COUPLED = 500.0  # metres, over which a platoon holds together
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class _Places(Source):
-    """Rows that come from several files."""
-
-    places: Sequence[str] = field(compare=False)
-
-    def place(self, row: int) -> str:
-        return self.places[row]
 
 
 class Tables:
@@ -117,7 +106,7 @@ class Tables:
 
     def demand(self) -> Demand:
         origin, destination, flow, places = zip(*self._pairs, strict=True)
-        source = _Places(self.name, places=places)
+        source = Source(self.name, places=places)
         return Demand(origin=origin, destination=destination, flow=flow, source=source)
 
     def signals(self) -> Signals | None:
@@ -146,7 +135,7 @@ class Tables:
             return None
         names = (*timing, "from_node", "to_node", "saturation_flow")
         columns: Any = {name: [row.get(name) for row in rows] for name in names}
-        return Signals(**columns, source=_Places(self.name, places=places))
+        return Signals(**columns, source=Source(self.name, places=places))
 
     def _groups(self, used: set[str]) -> dict[str, str]:
         """Neighbours that share a cycle today may be coordinated, so they go on sharing one."""
