@@ -12,8 +12,9 @@ from jaxsig._io.utdf.records import Records, Sheet
 from jaxsig._model.signals import Needs
 
 DIGITS = 3  # times are kept to the millisecond
+ROUNDING = 0.15  # seconds by which two times that were rounded to a tenth can differ
 
-_ROUNDING = 0.15  # seconds by which two times that were rounded to a tenth can differ
+_COORDINATED = (0, 3)  # of Control Type: pretimed, and actuated-coordinated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +65,16 @@ class Controller:
         """The phases in use, by number."""
         phases = (phase for rings in self.barriers for ring in rings for phase in ring)
         return {phase.number: phase for phase in sorted(phases, key=lambda phase: phase.number)}
+
+    @property
+    def splits(self) -> dict[int, float]:
+        """The file's own, by phase number."""
+        return {number: phase.split for number, phase in self.phases.items()}
+
+    @property
+    def is_coordinated(self) -> bool:
+        """Whether it keeps to the common clock."""
+        return self.plan.get("Control Type") in _COORDINATED
 
     def ring_of(self, phase: Phase) -> list[Phase]:
         """The phases that fill one barrier together with this one."""
@@ -130,7 +141,7 @@ def _read_barriers(timing: Sheet, cycle: float) -> tuple[list[list[list[Phase]]]
         splits[column] = around(timing.need("End", column) - timing.need("Start", column), cycle)
         splits[column] = splits[column] or cycle
     lengths = [max(_length(ring, splits) for ring in rings.values()) for rings in nested.values()]
-    if abs(sum(lengths) - cycle) > _ROUNDING:
+    if abs(sum(lengths) - cycle) > ROUNDING:
         cause = f"the splits add up to {sum(lengths):g} s, not the cycle of {cycle:g} s"
         raise timing.error("End", cause)
     # Rounded times may overrun the cycle. That comes off the last phases that can spare it.
@@ -156,7 +167,7 @@ def _read_barriers(timing: Sheet, cycle: float) -> tuple[list[list[list[Phase]]]
         for columns in rings.values():
             _check_order(timing, columns, cycle)
             spare = length - _length(columns, splits)
-            is_short |= spare > _ROUNDING
+            is_short |= spare > ROUNDING
             last = max(reversed(columns), key=lambda c: round(room[c] + spare, DIGITS) >= 0)
             splits[last] = round(splits[last] + spare, DIGITS)
     return [
@@ -185,7 +196,7 @@ def _places(timing: Sheet) -> dict[tuple[int, int, int], str]:
 def _check_order(timing: Sheet, columns: list[str], cycle: float) -> None:
     for earlier, later in pairwise(columns):
         end, start = timing.need("End", earlier), timing.need("Start", later)
-        if _ROUNDING < around(start - end, cycle) < cycle - _ROUNDING:
+        if ROUNDING < around(start - end, cycle) < cycle - ROUNDING:
             cause = f"{later} starts at {start:g} s, but follows {earlier}, which ends at {end:g} s"
             raise timing.error("Start", cause)
 

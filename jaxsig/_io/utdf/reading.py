@@ -9,6 +9,7 @@ from jaxsig._errors import InputError, Source, raise_faults, some_of
 from jaxsig._io.scenario import Files, Scenario, gathering
 from jaxsig._io.utdf.controllers import DIGITS, Controller, Phase, read_controllers
 from jaxsig._io.utdf.network import Approach, Group, read_approaches, street_network, turning_counts
+from jaxsig._io.utdf.offsets import offset_notes, stated_start
 from jaxsig._io.utdf.records import is_utdf, read_records
 from jaxsig._io.utdf.roads import NodeType, read_kinds, read_roads
 from jaxsig._io.utdf.writing import UtdfFile
@@ -24,9 +25,8 @@ _LEAST_GREEN = 1.0  # seconds of effective green, where a minimum split would le
 _COLUMNS = (
     *("junction", "phase", "from_node", "to_node", "next_node", "lane_group", "saturation_flow"),
     *("cycle", "min_green", "max_green", "lost_time", "green", "ring", "barrier", "ring_order"),
-    "group",
+    *("group", "offset"),
 )
-_COORDINATED = (0, 3)  # of Control Type: pretimed, and actuated-coordinated
 
 _SIGNALS = (
     "Signals are modelled as fixed-time and isolated. Actuation, offsets and progression, right "
@@ -130,6 +130,7 @@ def _signal_table(
         notes.append(f"Junctions without counts keep their timing: {some_of(uncounted)}.")
     if locked:
         notes.append(f"Junctions with Lock Timings keep their timing: {some_of(locked)}.")
+    notes += offset_notes(controllers)
     notes += note_short((c.id, n, p.needs) for c in controllers for n, p in c.phases.items())
     columns: dict[str, Any] = {column: [row.get(column) for row in rows] for column in _COLUMNS}
     return Signals(**columns, source=Source(name, [row["line"] for row in rows]))
@@ -178,7 +179,7 @@ def _in_one_ring(controller: Controller, flows: dict[int, float]) -> dict[int, f
 def _rows(
     controller: Controller, services: list[_SignalGroup], is_locked: bool
 ) -> Iterator[dict[str, Any]]:
-    is_coordinated = controller.plan.get("Control Type") in _COORDINATED
+    clock = {"group": f"{controller.cycle:g} s", "offset": stated_start(controller)}
     timed = [(service, _in_one_ring(controller, service.flows)) for service in services]
     for number, phase in controller.phases.items():
         own = [service for service in services if number in service.flows]
@@ -206,7 +207,7 @@ def _rows(
             "junction": controller.id,
             "phase": number,
             "cycle": controller.cycle,
-            "group": f"{controller.cycle:g} s" if is_coordinated else None,
+            **(clock if controller.is_coordinated else {}),
             "min_green": green if is_fixed else least,
             "max_green": green if is_fixed else None,
             "lost_time": lost,

@@ -12,22 +12,11 @@ from jaxsig._errors import InputError
 from jaxsig._io.output import PathLike, write_file
 from jaxsig._io.signal_table import feasible_plan
 from jaxsig._io.text import evident_encoding
-from jaxsig._io.utdf.controllers import DIGITS, Controller, Phase, around
+from jaxsig._io.utdf.controllers import DIGITS, Controller, around
+from jaxsig._io.utdf.offsets import Times, events_of, kept_start
 from jaxsig._io.utdf.records import Records
 from jaxsig._model.problem import Problem
 from jaxsig._model.rounding import round_plan
-
-Times = dict[str, dict[str, float]]  # seconds, by record and column
-
-# For each code of Referenced To: the event that the offset times, and whether it is that of the
-# first or the last of the reference phases.
-_REFERENCES = {
-    0: ("Start", max),
-    1: ("Yield", min),
-    2: ("End", min),
-    3: ("Start", min),
-    4: ("Yield170", min),
-}
 
 _NAME = "utdf.csv"
 _DATA = 2  # its position in [Timeplans]
@@ -135,13 +124,7 @@ def _lossless_encoding(content: bytes) -> str:
 
 def retime(controller: Controller, splits: Mapping[int, float], cycle: float) -> Times:
     """Every record of [Phases] that depends on the splits, in seconds and by phase number."""
-    timing = controller.timing
-    before = _events(controller, {n: phase.split for n, phase in controller.phases.items()})
-    after = _events(controller, splits)
-    # The longest ring of a barrier starts with it, even in a file where others start late.
-    first = max(controller.barriers[0], key=lambda ring: _stated_length(controller, ring))[0]
-    shift = timing.need("Start", first.column) + _reference(controller, before)
-    shift = around(shift, controller.cycle) - _reference(controller, after)
+    after, shift = events_of(controller, splits), kept_start(controller, splits)
     offset = controller.plan.get("Offset")
 
     times: Times = {}
@@ -156,40 +139,3 @@ def retime(controller: Controller, splits: Mapping[int, float], cycle: float) ->
         for number, phase in controller.phases.items()
     }
     return times
-
-
-def _events(controller: Controller, splits: Mapping[int, float]) -> Times:
-    """When each phase starts, yields and ends, counted from the start of the first barrier."""
-    timing = controller.timing
-    events: Times = {"Start": {}, "End": {}, "Yield": {}, "Yield170": {}}
-    barrier_start = 0.0
-    for rings in controller.barriers:
-        for ring in rings:
-            time = barrier_start
-            for phase in ring:
-                column = phase.column
-                # Where a phase rests in walk, Yield170 is earlier by the pedestrians' clearance.
-                stated = timing.get("Yield", column, timing.need("End", column) - phase.clearance)
-                lead = around(stated - timing.get("Yield170", column, stated), controller.cycle)
-                events["Start"][column] = time
-                time += splits[phase.number]
-                events["End"][column] = time
-                events["Yield"][column] = time - phase.clearance
-                events["Yield170"][column] = time - phase.clearance - lead
-        barrier_start = time
-    return events
-
-
-def _reference(controller: Controller, events: Times) -> float:
-    """The time that the offset refers to; without a reference phase, the start of the cycle."""
-    plan = controller.plan
-    record, which = _REFERENCES.get(int(plan.get("Referenced To")), _REFERENCES[0])
-    # 206 stands for phases 2 and 6.
-    columns = [f"D{number}" for number in divmod(int(plan.get("Reference Phase")), 100)]
-    return which((events[record][c] for c in columns if c in events[record]), default=0.0)
-
-
-def _stated_length(controller: Controller, ring: list[Phase]) -> float:
-    timing, cycle = controller.timing, controller.cycle
-    span = timing.need("End", ring[-1].column) - timing.need("Start", ring[0].column)
-    return around(span, cycle) or cycle
