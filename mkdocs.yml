@@ -37,40 +37,30 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guides:
-      - Your own network: own-network.md
+  - Using it:
+      - own-network.md
       - methods.md
-      - cycles.md
-      - differentiating.md
-      - Your own method or objective: extending.md
+      - results.md
       - sweeps.md
-      - gpus.md
   - Input:
+      - tables.md
       - tntp.md
       - gmns.md
       - utdf.md
       - sumo.md
-      - networks.md
-      - signal-table.md
-      - demand.md
       - demand-estimation.md
-      - tables.md
-  - Output:
-      - results.md
-      - pictures.md
-  - Theory:
+  - Research:
       - model.md
       - searches.md
-      - annealing.md
+      - differentiating.md
+      - extending.md
   - Measurements:
       - performance.md
       - experiments.md
-      - differences.md
       - tempe.md
   - Reference:
       - command-line.md
       - api.md
-      - signatures.md
       - glossary.md
       - references.md
   - Development:
