@@ -89,6 +89,11 @@ def some_of(items: Sequence[object]) -> str:
     return f"{shown} and {rest} more" if rest > 0 else shown
 
 
+def how_many(count: int, noun: str) -> str:
+    """A count with its noun, in the singular or the plural."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def raise_faults(faults: Sequence[str]) -> None:
     """Report every fault at once, if there is any."""
     if faults:

@@ -9,9 +9,10 @@ from scipy.optimize import linprog
 
 from jaxsig._assignment.arguments import check_start
 from jaxsig._assignment.result import Equilibrium
-from jaxsig._errors import some_of
+from jaxsig._errors import how_many, some_of
 from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.concurrency import ConcurrentGreens, counted_splits
+from jaxsig._model.feasible import ring_equations
 from jaxsig._model.problem import Problem
 from jaxsig._model.supply import arc_supply
 
@@ -57,7 +58,7 @@ def unservable_at(
 def unservable_warning(junctions: Unservable, flows: str = "At these flows") -> str:
     """One sentence about the result of `unservable_junctions`."""
     ratios = some_of([f"{junction} ({ratio:,.2f})" for junction, ratio in junctions])
-    count = "1 junction" if len(junctions) == 1 else f"{len(junctions):,} junctions"
+    count = how_many(len(junctions), "junction")
     return f"{flows} no split can serve {count}; at best the volume / capacity is: {ratios}."
 
 
@@ -113,7 +114,10 @@ def _best_reserve(problem: Problem, phases: Int[np.ndarray, " own"], load: _Load
     Concurrent greens are linear only for a given order of their edges, so this branches on those
     orders. If there are too many it gives a bound from above, which wrongs no junction.
     """
-    lengths, totals = _ring_equations(problem, phases)
+    table = problem._layout.phases
+    rings = ring_equations(table.junctions[problem.plans.junction[phases[0]]], phases)
+    totals = np.eye(len(rings))[0] - rings @ (table.lost_time / table.cycle)[phases]
+    lengths = np.pad(rings, ((0, 0), (0, 1)))
     bounds = [*zip(problem.plans.lower[phases], problem.plans.upper[phases], strict=True), (0, 1)]
     objective = np.append(np.zeros(len(phases)), -1)
 
@@ -136,22 +140,7 @@ def _best_reserve(problem: Problem, phases: Int[np.ndarray, " own"], load: _Load
         worst = min(
             undecided, key=lambda at: (load.reserves(orders | {at: undecided[at]}) @ plan).min()
         )
-        choices = list(islice(load.sets[worst].orders(problem._layout.phases), _MOST_BRANCHES + 1))
+        choices = list(islice(load.sets[worst].orders(table), _MOST_BRANCHES + 1))
         if len(branches) + len(choices) > _MOST_BRANCHES:
             return bound
         branches += [solve(orders | {worst: order}) for order in choices]
-
-
-def _ring_equations(
-    problem: Problem, phases: Int[np.ndarray, " own"]
-) -> tuple[Float[np.ndarray, "equations own+1"], Float[np.ndarray, " equations"]]:
-    """Each barrier's rings are equally long, and the barriers fill the cycle."""
-    table = problem._layout.phases
-    barriers: dict[Label, list[np.ndarray]] = {}
-    for (barrier, _), own in rows_by_key((table.barrier[p], table.ring[p]) for p in phases).items():
-        barriers.setdefault(barrier, []).append(np.bincount(own, minlength=len(phases)))
-    cycle = sum(rings[0] for rings in barriers.values())
-    equal = [ring - rings[0] for rings in barriers.values() for ring in rings[1:]]
-    lengths = np.array([cycle, *equal], float)
-    totals = np.append(1, np.zeros(len(equal))) - lengths @ (table.lost_time / table.cycle)[phases]
-    return np.pad(lengths, ((0, 0), (0, 1))), totals

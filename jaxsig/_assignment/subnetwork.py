@@ -19,15 +19,13 @@ from jaxsig._errors import InputError, Source, some_of
 from jaxsig._model.columns import Label, as_label, rows_by_key
 from jaxsig._model.counts import Counts, counted_links
 from jaxsig._model.demand import Demand
-from jaxsig._model.network import Network
+from jaxsig._model.network import LINK_VALUES, Network
 from jaxsig._model.problem import Problem
 from jaxsig._model.rebuilding import changed, computed_from, rebuilt
-from jaxsig._model.signals import Signals
+from jaxsig._model.signals import NO_SIGNALS, Signals
 
 Box = Sequence[float]  # least x, least y, greatest x, greatest y
 Nodes = dict[Label, set[Label]]  # of each junction
-
-_OF_LINKS = ("free_flow_time", "capacity", "alpha", "beta", "length", "toll")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +105,7 @@ def find_cut(
     """
     if (junctions is None) == (box is None):
         raise InputError("a cut needs either junctions or a box, and not both")
-    signals = signals or Signals(junction=[], phase=[], from_node=[], to_node=[])
+    signals = signals or NO_SIGNALS
     controlled = _nodes_of(signals)
     junctions, box = (x.split(",") if isinstance(x, str) else x for x in (junctions, box))
     if box is not None:
@@ -234,7 +232,7 @@ def cut(
         "splits": [k for k, (junction, _) in enumerate(problem.phases) if junction in kept],
         "saturation_flow": part.signal_rows,
         "turn_penalty": part.turn_rows,
-        **dict.fromkeys(_OF_LINKS, part.links),
+        **dict.fromkeys(LINK_VALUES, part.links),
     }
     solved = assign_on_routes(problem)
     require_convergence(solved)

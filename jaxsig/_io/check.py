@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxsig._assignment.assign import assign
 from jaxsig._assignment.servability import unservable_at, unservable_junctions, unservable_warning
 from jaxsig._assignment.subnetwork import find_cut
+from jaxsig._errors import how_many
 from jaxsig._io.formats import locate
 from jaxsig._io.frames import signals_from_frame
 from jaxsig._io.load import is_cut, load, problem_of, read_scenario
@@ -24,15 +25,13 @@ from jaxsig._io.scenario import Scenario, gathering
 from jaxsig._io.signal_table import read_signals
 from jaxsig._model.columns import Label
 from jaxsig._model.counts import Counts
-from jaxsig._model.demand import Demand
-from jaxsig._model.network import Network, note_closed
+from jaxsig._model.demand import NO_DEMAND, Demand
+from jaxsig._model.network import Network, find_links, note_closed
 from jaxsig._model.phases import collect_phases
 from jaxsig._model.problem import Problem, checked_dtype, cost_name
-from jaxsig._model.signals import Signals
+from jaxsig._model.signals import NO_SIGNALS, Signals
 
 _GAP, _ROUNDS = 1e-4, 50  # enough for two decimals of volume / capacity
-_NO_DEMAND = Demand(origin=[], destination=[], flow=[])
-_NO_SIGNALS = Signals(junction=[], phase=[], from_node=[], to_node=[])
 _UNTIMED = ("junction", "phase", "from_node", "to_node", "link_id", "next_node", "lane_group")
 
 
@@ -112,8 +111,8 @@ def _read(
     network: PathLike | pd.DataFrame, options: dict[str, Any], faults: list[str]
 ) -> Scenario | None:
     """The scenario, without its demand or its signals if they cannot be read."""
-    no_demand = {"demand": _NO_DEMAND, "demand_matrix": None, "demand_lookup": None}
-    no_signals = {"signals": _NO_SIGNALS, "timing_plan": None}
+    no_demand = {"demand": NO_DEMAND, "demand_matrix": None, "demand_lookup": None}
+    no_signals = {"signals": NO_SIGNALS, "timing_plan": None}
     for without in ({}, no_demand, no_signals, no_demand | no_signals):
         with gathering(faults):
             return read_scenario(network, **(options | without))
@@ -184,8 +183,7 @@ def counted_flows(problem: Problem, counts: Counts) -> Float[np.ndarray, " signa
     network, groups = problem.network, problem._layout.groups
     counted: dict[int, dict[Label | None, float]] = {}
     for row, count in enumerate(counts.count):
-        between = network.links_between(counts.from_node[row], counts.to_node[row])
-        links = [link for link in between if counts.link_id[row] in (None, network.link_id[link])]
+        links = find_links(network, counts.from_node[row], counts.to_node[row], counts.link_id[row])
         if len(links) == 1:
             counted.setdefault(links[0], {})[counts.next_node[row]] = count
     sharing = Counter((group.link, node) for group in groups for node in group.next_nodes or ())
@@ -204,14 +202,14 @@ def _facts(scenario: Scenario, problem: Problem | None) -> dict[str, str]:
     """A line for each part of the input that could be read."""
     facts = _network_facts(scenario.network)
     if (demand := scenario.demand) is not None and len(demand.flow):
-        pairs = _count(len(set(zip(demand.origin, demand.destination, strict=True))), "pair")
-        zones = _count(len({*demand.origin, *demand.destination}), "zone")
+        pairs = how_many(len(set(zip(demand.origin, demand.destination, strict=True))), "pair")
+        zones = how_many(len({*demand.origin, *demand.destination}), "zone")
         facts["Demand"] = f"{_number(demand.flow.sum())} veh/h in {pairs} among {zones}"
     if scenario.counts is not None:
         facts["Counts"] = f"{len(scenario.counts.count):,}, in veh/h"
     if (signals := scenario.signals) is not None and signals.junction:
-        junctions = _count(len(set(signals.junction)), "junction")
-        phases = _count(len(set(zip(signals.junction, signals.phase, strict=True))), "phase")
+        junctions = how_many(len(set(signals.junction)), "junction")
+        phases = how_many(len(set(zip(signals.junction, signals.phase, strict=True))), "phase")
         facts["Signals"] = f"{junctions}, {phases}"
     if problem is not None:
         facts["Cycles"] = _spread(problem.cycle, "seconds") if problem.phases else ""
@@ -220,9 +218,9 @@ def _facts(scenario: Scenario, problem: Problem | None) -> dict[str, str]:
 
 
 def _network_facts(network: Network) -> dict[str, str]:
-    size = f"{_count(len(network.nodes), 'node')}, {_count(len(network.from_node), 'link')}"
+    size = f"{how_many(len(network.nodes), 'node')}, {how_many(len(network.from_node), 'link')}"
     if network.no_through:
-        size += f"; {_count(len(network.no_through), 'node')} closed to through traffic"
+        size += f"; {how_many(len(network.no_through), 'node')} closed to through traffic"
     facts = {
         "Network": size,
         "Free-flow times": _spread(network.free_flow_time, network.time_unit),
@@ -235,7 +233,7 @@ def _network_facts(network: Network) -> dict[str, str]:
         facts["Turns"] = f"{listed:,} listed, {banned:,} banned, {penalised:,} with a penalty"
     if geometry := geometry_of(network):
         placed = sum(node in network.coordinates for node in network.nodes)
-        facts["Coordinates"] = f"{_count(placed, 'node')}, apparently in {geometry.unit}"
+        facts["Coordinates"] = f"{how_many(placed, 'node')}, apparently in {geometry.unit}"
     return facts
 
 
@@ -250,7 +248,3 @@ def _spread(values: np.ndarray, unit: str) -> str:
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e12 else f"{value:.4g}"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

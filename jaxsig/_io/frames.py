@@ -15,12 +15,12 @@ from jaxsig._io.signal_table import SIGNAL_SCHEMA
 from jaxsig._io.table import Schema, Table, make_table
 from jaxsig._model.columns import as_label
 from jaxsig._model.demand import Demand
-from jaxsig._model.network import Network
+from jaxsig._model.network import LINK_VALUES, Network
 from jaxsig._model.signals import Signals
 
 _LINK_SCHEMA = Schema(
     labels=("from_node", "to_node", "link_id"),
-    numbers=("free_flow_time", "capacity", "alpha", "beta", "length", "toll"),
+    numbers=LINK_VALUES,
     required=("from_node", "to_node", "free_flow_time", "capacity"),
     aliases={
         "from_node": ("from", "from_node_id", "init_node", "a_node"),

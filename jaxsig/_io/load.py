@@ -26,7 +26,7 @@ from jaxsig._io.signal_table import read_signals
 from jaxsig._model.auto_signals import auto_signals
 from jaxsig._model.columns import Label
 from jaxsig._model.costs import HOUR, Cost
-from jaxsig._model.demand import Demand
+from jaxsig._model.demand import NO_DEMAND, Demand
 from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.problem import (
     Problem,
@@ -207,7 +207,7 @@ def read_scenario(
     if is_auto(signals):
         table, remarks = auto_signals(
             scenario.network,
-            trips or Demand(origin=[], destination=[], flow=[]),
+            trips or NO_DEMAND,
             cost=cost or scenario.cost,
             nodes=scenario.signal_nodes,
             capacity_is_saturation=scenario.capacity_is_saturation,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from jaxsig._errors import some_of
+from jaxsig._errors import how_many, some_of
 from jaxsig._model.network import SECONDS_PER_UNIT, Network, PerLink
 
 _METRES = {"metres": 1.0, "feet": 0.3048, "kilometres": 1000.0, "miles": 1609.344}
@@ -132,5 +132,4 @@ def _about(
         f"({network.source.place(link)}: {float(f'{values[link]:.3g}'):,g} {unit})"
         for link in odd[np.argsort(-np.abs(np.log(values[odd])), kind="stable")]
     ]
-    count = "1 link" if len(links) == 1 else f"{len(links):,} links"
-    return [f"{cause}, on {count}: {some_of(links)}."] if links else []
+    return [f"{cause}, on {how_many(len(links), 'link')}: {some_of(links)}."] if links else []

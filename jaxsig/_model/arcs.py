@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsig._errors import raise_faults, some_of
 from jaxsig._model.columns import Label, rows_by_key
-from jaxsig._model.network import Network
+from jaxsig._model.network import Network, find_links, missing_movement
 from jaxsig._model.phases import Phases
 from jaxsig._model.signals import Signals
 
@@ -123,22 +123,16 @@ def _link_of_row(network: Network, signals: Signals, row: int, faults: list[str]
     link_id, next_node = signals.link_id[row], signals.next_node[row]
     if (tail, head, link_id, next_node) == (None, None, None, None):
         return None
-    between = network.links_between(tail, head)
-    links = [link for link in between if link_id in (None, network.link_id[link])]
-    ids = some_of([network.link_id[link] for link in between])
+    links = find_links(network, tail, head, link_id)
+    cause: str | None
     if tail is None or head is None:
         cause = "give both from_node and to_node, or leave the whole link blank"
-    elif not between:
-        cause = f"the network has no link {tail}→{head}"
-    elif not links:
-        cause = f"no link {tail}→{head} has link_id {link_id}; choose from {ids}"
     elif len(links) > 1:
+        ids = some_of([network.link_id[link] for link in network.links_between(tail, head)])
         cause = f"{len(links)} parallel links run {tail}→{head}; give link_id, one of {ids}"
-    elif next_node is not None and not network.links_between(head, next_node):
-        cause = f"the network has no link {head}→{next_node} to turn into"
-    elif next_node is not None and head in network.no_through:
-        cause = f"node {head} bars through traffic, so it has no turning movements"
     else:
+        cause = missing_movement(network, tail, head, link_id, next_node)
+    if cause is None:
         return links[0]
     faults.append(signals.source.fault(row, cause))
     return None

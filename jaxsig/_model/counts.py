@@ -11,10 +11,10 @@ import scipy.sparse
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxsig._errors import Source, raise_faults, some_of
+from jaxsig._errors import Source, raise_faults
 from jaxsig._model.columns import Columns, Label, rows_by_key, set_fields
 from jaxsig._model.layout import Layout
-from jaxsig._model.network import Network, Turns
+from jaxsig._model.network import Network, Turns, find_links, missing_movement
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -75,24 +75,14 @@ def counted_links(network: Network, counts: Counts) -> list[list[int]]:
     seen: dict[tuple[int, Label | None], int] = {}
     for row, (tail, head) in enumerate(zip(counts.from_node, counts.to_node, strict=True)):
         link_id, ahead = counts.link_id[row], counts.next_node[row]
-        between = network.links_between(tail, head)
-        links = [link for link in between if link_id in (None, network.link_id[link])]
+        links = find_links(network, tail, head, link_id)
         earlier = min((seen.setdefault((link, ahead), row) for link in links), default=row)
         found.append(links)
-        if not between:
-            cause = f"the network has no link {tail}→{head}"
-        elif not links:
-            ids = some_of([network.link_id[link] for link in between])
-            cause = f"no link {tail}→{head} has link_id {link_id}; choose from {ids}"
-        elif ahead is not None and not network.links_between(head, ahead):
-            cause = f"the network has no link {head}→{ahead} to turn into"
-        elif ahead is not None and head in network.no_through:
-            cause = f"node {head} bars through traffic, so it has no turning movements"
+        if cause := missing_movement(network, tail, head, link_id, ahead):
+            faults.append(source.fault(row, cause))
         elif earlier != row:
             cause = f"repeats the count of {source.place(earlier)}; keep one, or their mean"
-        else:
-            continue
-        faults.append(source.fault(row, cause))
+            faults.append(source.fault(row, cause))
     raise_faults(faults)
     return found
 

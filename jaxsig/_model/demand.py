@@ -55,6 +55,9 @@ class Demand:
         return f"Demand({len(self.flow)} rows, {self.flow.sum():g} veh/h)"
 
 
+NO_DEMAND = Demand(origin=[], destination=[], flow=[])
+
+
 @dataclass(frozen=True, eq=False)
 class Pairs:
     """Distinct pairs with a route between them, in order of first appearance."""

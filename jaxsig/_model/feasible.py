@@ -145,11 +145,8 @@ class FeasiblePlans:
         phases, blocks = [], []
         for junction in self._junctions:
             own = np.array([phase for rings in junction for ring in rings for phase in ring])
-            member = [[np.isin(own, ring).astype(float) for ring in rings] for rings in junction]
-            cycle = sum(rings[0] for rings in member)
-            barriers = [ring - rings[0] for rings in member for ring in rings[1:]]
             is_free = self.upper[own] - self.lower[own] > _LOCKED
-            free = scipy.linalg.null_space(np.array([cycle, *barriers])[:, is_free])
+            free = scipy.linalg.null_space(ring_equations(junction, own)[:, is_free])
             blocks.append(scipy.sparse.coo_array(np.eye(len(own))[:, is_free] @ free))
             phases.append(own)
         basis = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
@@ -205,6 +202,18 @@ class FeasiblePlans:
         """The nested form to [plans, phases]."""
         rows = nested.__array_namespace__().moveaxis(nested, -2, 0)
         return rows.reshape(len(rows), self._slots.size).take(self._slot_of_phase, axis=1)
+
+
+def ring_equations(
+    junction: Junction, phases: Int[np.ndarray, " own"]
+) -> Float[np.ndarray, "equations own"]:
+    """Sums of these phases' lengths that every plan keeps.
+
+    The first is the cycle. The others are zero, as each barrier's rings are equally long.
+    """
+    member = [[np.isin(phases, ring).astype(float) for ring in rings] for rings in junction]
+    cycle = sum(rings[0] for rings in member)
+    return np.array([cycle, *(ring - rings[0] for rings in member for ring in rings[1:])])
 
 
 def _slots(junctions: Sequence[Junction]) -> Int[np.ndarray, "phases rings barriers junctions"]:

@@ -19,6 +19,7 @@ PerLink = Float[np.ndarray, " links"]
 TurnRows = dict[int, dict[int, int]]  # the row of a turn, by the link that it leaves and enters
 
 SECONDS_PER_UNIT = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
+LINK_VALUES = ("free_flow_time", "capacity", "alpha", "beta", "length", "toll")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -74,6 +75,28 @@ class Turns:
         return f"Turns({len(self.from_node)} rows, {self.banned.sum()} banned)"
 
 
+def find_links(network: "Network", tail: Any, head: Any, link_id: Label | None) -> list[int]:
+    """The links that a row of a table names. Without an id, all that run in parallel."""
+    between = network.links_between(tail, head)
+    return [link for link in between if link_id in (None, network.link_id[link])]
+
+
+def missing_movement(
+    network: "Network", tail: Label, head: Label, link_id: Label | None, next_node: Label | None
+) -> str | None:
+    """Why the network lacks the link that a row names, or its turn; None if it has them."""
+    if not (between := network.links_between(tail, head)):
+        return f"the network has no link {tail}→{head}"
+    if not find_links(network, tail, head, link_id):
+        ids = some_of([network.link_id[link] for link in between])
+        return f"no link {tail}→{head} has link_id {link_id}; choose from {ids}"
+    if next_node is not None and not network.links_between(head, next_node):
+        return f"the network has no link {head}→{next_node} to turn into"
+    if next_node is not None and head in network.no_through:
+        return f"node {head} bars through traffic, so it has no turning movements"
+    return None
+
+
 def locate_turns(network: "Network") -> TurnRows:
     """Find the links of each listed turn."""
     turns, source = network.turns, network.turns.source
@@ -81,10 +104,8 @@ def locate_turns(network: "Network") -> TurnRows:
     faults = []
 
     def links(row: int, tail: Label, head: Label, link_id: Label | None) -> list[int]:
-        between = network.links_between(tail, head)
-        found = [link for link in between if link_id in (None, network.link_id[link])]
-        if not found:
-            which = f" with link_id {link_id}" if between else ""
+        if not (found := find_links(network, tail, head, link_id)):
+            which = f" with link_id {link_id}" if network.links_between(tail, head) else ""
             faults.append(source.fault(row, f"the network has no link {tail}→{head}{which}"))
         return found
 

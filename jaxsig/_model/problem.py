@@ -21,8 +21,8 @@ from jaxsig._model.counts import CountFit, Counts
 from jaxsig._model.demand import Demand, check_closures
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.layout import Layout, digest, lay_out
-from jaxsig._model.network import Network, note_closed
-from jaxsig._model.signals import Signals
+from jaxsig._model.network import LINK_VALUES, Network, note_closed
+from jaxsig._model.signals import NO_SIGNALS, Signals
 
 _POSITIVE = ("saturation_flow", "period")
 _AMOUNTS = ("demand", "splits")
@@ -225,11 +225,10 @@ def build_problem(
     scalars = {"toll_factor": toll_factor, "distance_factor": distance_factor, "period": period}
     check_numbers(demand_scale=demand_scale, **scalars)
     if signals is None:
-        signals = Signals(junction=[], phase=[], from_node=[], to_node=[])
+        signals = NO_SIGNALS
     layout = lay_out(network, demand, signals, demand_scale, skip_unroutable)
-    columns = ("free_flow_time", "capacity", "alpha", "beta", "length", "toll")
-    links = {name: getattr(network, name) for name in columns}
-    raise_faults([f for c in columns for f in _range_faults(network.source, c, links[c], dtype)])
+    links = {name: getattr(network, name) for name in LINK_VALUES}
+    raise_faults([f for c in links for f in _range_faults(network.source, c, links[c], dtype)])
     arrays = {
         "splits": layout.phases.splits,
         "demand": layout.pairs.flow,

@@ -136,6 +136,9 @@ class Signals:
         return f"Signals({len(set(self.junction))} junctions, {len(self.junction)} rows)"
 
 
+NO_SIGNALS = Signals(junction=[], phase=[], from_node=[], to_node=[])
+
+
 class Needs(NamedTuple):
     """Seconds of displayed green, without yellow and all-red. NaN where nothing is stated.
 
