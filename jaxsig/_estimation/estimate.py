@@ -14,7 +14,7 @@ from jaxsig._assignment.arguments import checked_gap, roads_of
 from jaxsig._assignment.assign import assign_on_routes, require_convergence
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError, choose, raise_faults, some_of
-from jaxsig._estimation.fit import GOOD_GEH, Fit, Misfit, PerCount, geh, point_at
+from jaxsig._estimation.fit import GOOD_GEH, Fit, Misfit, PerCount, geh, point_at, seen_by
 from jaxsig._estimation.priors import PRIORS, Observations
 from jaxsig._model.columns import Label, as_label, rows_by_key
 from jaxsig._model.counts import CountFit, Counts, count_matrix, with_counted_turns
@@ -121,12 +121,13 @@ def estimate_demand(
     point = point_at(problem, wanted)
     if not np.isfinite(point.equilibrium.gap):
         raise InputError("the prior's travel times are too large to compute; check its scale")
-    flows = {"prior_": point.seen_by(sees), "held_out_": np.full(len(is_held), np.nan)}
+    prior_flow, held_out_flow = seen_by(sees, point.equilibrium), np.full(len(is_held), np.nan)
     iterations, notes = 0, _closed_turn_notes(counts, sees.sum(axis=1) == 0)
-    for is_used in [~is_held] * bool(is_held.any()) + [np.ones_like(is_held)]:
+    every = np.ones_like(is_held)
+    for is_used in [~is_held, every] if is_held.any() else [every]:
         fit = Fit(problem, sees[is_used], Misfit(counts.count[is_used], wanted, prior_weight))
         point, steps = fit.run(point, max_iterations)
-        flows["held_out_"][~is_used] = point.seen_by(sees)[~is_used]
+        held_out_flow[~is_used] = seen_by(sees, point.equilibrium)[~is_used]
         iterations += steps
         if not point.equilibrium.converged:
             notes.append(f"A fit ended at an equilibrium gap of {point.equilibrium.gap:.1e}.")
@@ -136,11 +137,10 @@ def estimate_demand(
     solved = assign_on_routes(problem, gap)
     if strict:
         require_convergence(solved)
-    flows[""] = point._replace(equilibrium=solved).seen_by(sees)
     estimate = DemandEstimate(
         problem=problem,
         equilibrium=solved,
-        counts=_count_table(counts, is_held, flows),
+        counts=_count_table(counts, is_held, seen_by(sees, solved), held_out_flow, prior_flow),
         mean_trip_junctions=_mean_trip_junctions(problem, solved),
         iterations=iterations,
     )
@@ -258,14 +258,16 @@ def _closed_turn_notes(counts: Counts, is_closed: Chosen) -> list[str]:
     return counts.source.notes(rows, cause, counts.count)
 
 
-def _count_table(counts: Counts, is_held: Chosen, flows: dict[str, PerCount]) -> pd.DataFrame:
+def _count_table(
+    counts: Counts, is_held: Chosen, flow: PerCount, held_out_flow: PerCount, prior_flow: PerCount
+) -> pd.DataFrame:
     table: dict[str, Any] = {
         name: pd.Series(getattr(counts, name), dtype=object)
         for name in ("from_node", "to_node", "next_node", "link_id")
     }
     table |= {"count": counts.count, "held_out": is_held}
-    for fit in ("", "held_out_", "prior_"):
-        table |= {f"{fit}flow": flows[fit], f"{fit}geh": geh(flows[fit], counts.count)}
+    for prefix, values in (("", flow), ("held_out_", held_out_flow), ("prior_", prior_flow)):
+        table |= {f"{prefix}flow": values, f"{prefix}geh": geh(values, counts.count)}
     return pd.DataFrame(table)
 
 

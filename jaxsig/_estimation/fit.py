@@ -129,9 +129,10 @@ class AssignedDemand(NamedTuple):
     demand: PerPair
     equilibrium: Equilibrium
 
-    def seen_by(self, sees: scipy.sparse.csr_array) -> PerCount:
-        """The flows that these counts would find."""
-        return np.maximum(sees @ np.asarray(self.equilibrium._arc_flow, float), 0)
+
+def seen_by(sees: scipy.sparse.csr_array, equilibrium: Equilibrium) -> PerCount:
+    """The flows that some counts would find. `sees` is their `count_matrix`."""
+    return np.maximum(sees @ np.asarray(equilibrium._arc_flow, float), 0)
 
 
 def point_at(problem: Problem, demand: PerPair, start: Equilibrium | None = None) -> AssignedDemand:
@@ -152,11 +153,11 @@ class Fit:
 
     def value(self, point: AssignedDemand) -> float:
         """What the fit minimises."""
-        return self.misfit(point.demand, point.seen_by(self.sees))
+        return self.misfit(point.demand, seen_by(self.sees, point.equilibrium))
 
     def gradient(self, point: AssignedDemand) -> PerPair:
         """Of the counts' part of `value`, from the equilibrium condition."""
-        slope = self.misfit.slope(point.seen_by(self.sees))
+        slope = self.misfit.slope(seen_by(self.sees, point.equilibrium))
         return demand_gradient(self.problem, point.equilibrium, slope @ self.sees)
 
     def run(self, point: AssignedDemand, max_iterations: int) -> tuple[AssignedDemand, int]:
@@ -179,6 +180,6 @@ class Fit:
     def _step(self, point: AssignedDemand, damping: float, is_exact: bool) -> PerPair:
         passes = (arc_shares(point.equilibrium) @ self.sees.T).tocsr()
         if is_exact and np.isfinite(exact := self.gradient(point)).all():
-            rerouting = exact - passes @ self.misfit.slope(point.seen_by(self.sees))
+            rerouting = exact - passes @ self.misfit.slope(seen_by(self.sees, point.equilibrium))
             return self.misfit.step(passes, point.demand, damping, rerouting)
         return self.misfit.step(passes, point.demand, damping)

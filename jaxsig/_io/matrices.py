@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -167,11 +168,9 @@ def _find_zones(name: str, text: str) -> tuple[str, int] | None:
 
 
 def _first_cells(name: str, text: str, delimiter: str) -> Iterator[Label | None]:
-    try:
+    with suppress(InputError):  # reported later, if this proves to be the right delimiter
         for _, cells in split_rows(name, text, delimiter):
             yield _zone(cells[0])
-    except InputError:  # reported later, if this proves to be the right delimiter
-        return
 
 
 def _not_square(origins: Sequence[Any], destinations: Sequence[Any]) -> Iterator[str]:

@@ -56,11 +56,8 @@ class Sections(Source):
         if tag not in self.metadata:
             return None
         line, text = self.metadata[tag]
-        try:
-            if math.isfinite(value := float(text)):
-                return value
-        except ValueError:
-            pass
+        if math.isfinite(value := _number(text)):
+            return value
         raise InputError(f"{self.name}, line {line}: <{tag}> must be a number, not {text!r}")
 
     def mismatch(self, tag: str, found: str) -> str:
@@ -152,8 +149,8 @@ def _split_sections(name: str, text: str) -> Sections:
         elif not rows and (tag := _TAG.match(row)):
             key, value = " ".join(tag[1].upper().split()), tag[2].strip()
             metadata[key] = (line, value)
-            if key in _SIZES:
-                _SIZES[key].check(f"{name}, line {line}", _claimed(value))
+            if key in _SIZES and (size := _number(value)) > 0:  # most are not otherwise used
+                _SIZES[key].check(f"{name}, line {line}", size)
         else:
             rows.append(row)
             lines.append(line)
@@ -165,14 +162,6 @@ def _split_sections(name: str, text: str) -> Sections:
         rows=rows,
         has_line_end=text.endswith("\n"),
     )
-
-
-def _claimed(value: str) -> float:
-    """A size in the metadata; none if it is not a number, as most are not otherwise used."""
-    try:
-        return max(0.0, float(value))
-    except ValueError:
-        return 0.0
 
 
 def _read_net(path: Path, coordinates: Coordinates, time_unit: str, notes: list[str]) -> Network:
@@ -243,14 +232,15 @@ def _cells(row: str, width: int) -> list[str]:
 
 
 def _numbers(cells: Sequence[str]) -> list[float]:
-    """NaN stands for what is not a number, which the network then refuses by line."""
-    numbers = []
-    for cell in cells:
-        try:
-            numbers.append(float(cell))
-        except ValueError:
-            numbers.append(math.nan)
-    return numbers
+    return list(map(_number, cells))
+
+
+def _number(text: str) -> float:
+    """NaN stands for what is not a number, which is then refused by line."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def is_trips(text: str) -> bool:

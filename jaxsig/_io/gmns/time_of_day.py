@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,15 +42,9 @@ _FLAGS = dict.fromkeys(("1", "true", "t", "yes"), "1") | dict.fromkeys(
 )
 _NOT_VALUES = ("link_tod_id", "mvmt_tod_id", "time_day", "timeday_id")
 _OUTRANKED = {"capacity": "VDF_cap1", "lanes": "VDF_cap1", "free_speed": "VDF_fftt1"}
+_NO_PLAN = "no timing plan with a time of day is chosen (--timing-plan, timing_plan=)"
 
 Minutes = Bool[np.ndarray, "days minutes"]  # Sunday to Saturday, and a holiday
-
-
-class Period(NamedTuple):
-    """When all the chosen plans run: by their names for it, and in minutes if those are known."""
-
-    names: list[Label]
-    minutes: Minutes | None
 
 
 def apply_time_of_day(
@@ -70,15 +64,18 @@ def apply_time_of_day(
             plans = read_gmns_table(files[PLAN_TIMES], "signal_timing_plan", [])
         names = _plan_times(plans, timing_plan, faults) if plans else []
         sets = _time_sets(files.get(TIME_SETS), faults, notes) if names else {}
-        period = _period(names, sets)
+        shared = _shared_minutes(names, sets)
         for kind in kinds:
             target = CHANGES[kind][0]
-            if isinstance(period, str):
-                notes.append(f"{files[kind]} is not used, as {period}.")
+            unused = f"{files[kind]} is not used, as"
+            if not names:
+                notes.append(f"{unused} {_NO_PLAN}.")
+            elif shared is not None and not shared.any():
+                notes.append(f"{unused} the chosen plans never run together ({some_of(names)}).")
             elif target not in tables:
-                notes.append(f"{files[kind]} is not used, as there are no rows in {target}.csv.")
+                notes.append(f"{unused} there are no rows in {target}.csv.")
             elif table := read_gmns_table(files[kind], kind, notes):
-                rows = _rows_in_force(table, period, sets, notes)
+                rows = _rows_in_force(table, names, sets, notes)
                 changed[target] = _changed(tables[target], table, rows, kind, faults, notes)
     return changed
 
@@ -127,33 +124,28 @@ def _minutes(name: Label | None, sets: Mapping[Label, str]) -> Minutes | None:
     return (days & (start <= clock)) | (mornings_after & (clock < end))
 
 
-def _period(names: list[Label], sets: Mapping[Label, str]) -> Period | str:
-    """The period, or why there is none."""
-    if not names:
-        return "no timing plan with a time of day is chosen (--timing-plan, timing_plan=)"
+def _shared_minutes(names: list[Label], sets: Mapping[Label, str]) -> Minutes | None:
+    """When all of these times hold. None if any of them is unknown."""
     known = [minutes for name in names if (minutes := _minutes(name, sets)) is not None]
-    if len(known) < len(names):
-        return Period(names, None)
-    if not (shared := np.logical_and.reduce(known)).any():
-        return f"the chosen plans never run together ({some_of(names)})"
-    return Period(names, shared)
+    return np.logical_and.reduce(known) if len(known) == len(names) else None
 
 
 def _rows_in_force(
-    table: Table, period: Period, sets: Mapping[Label, str], notes: list[str]
+    table: Table, names: list[Label], sets: Mapping[Label, str], notes: list[str]
 ) -> list[int]:
-    """The rows that hold for the whole period. The notes account for every row."""
-    applied = f"applied for {' and '.join(map(str, period.names))}"
+    """The rows that hold while all the plans run. The notes account for every row."""
+    shared = _shared_minutes(names, sets)
+    applied = f"applied for {' and '.join(map(str, names))}"
 
     def verdict(name: Label | None) -> str:
-        if name in period.names:
+        if name in names:
             return applied
-        if (minutes := _minutes(name, sets)) is None or period.minutes is None:
+        if (minutes := _minutes(name, sets)) is None or shared is None:
             return (
                 "left out for a time that cannot be compared with the plan's; write both like "
                 f"01111100_0600_0900, or define them in {TIME_SETS}.csv"
             )
-        if (covered := minutes[period.minutes]).all():
+        if (covered := minutes[shared]).all():
             return applied
         if covered.any():
             return "left out for holding in only a part of the plan's time"

@@ -60,6 +60,7 @@ class Roads:
         }
         if not self.edges or not counts["junction"]:
             raise InputError(f"{path}: there are no edges or no junctions; netconvert makes both")
+        self._number = {name: position for position, name in enumerate(self.edges)}
         self.turns: dict[Turn, list[Connection]] = {
             (name, ahead.getID()): connections
             for name, edge in self.edges.items()
@@ -90,16 +91,9 @@ class Roads:
             for (edge, _), links in self.turns.items()
             if links[0].getTLSID()
         }
-        number = {name: position for position, name in enumerate(self.edges)}
-        ends = (
-            np.array([[number[edge] for edge in turn] for turn in self.turns], int).reshape(-1, 2).T
-        )
-        lengths = [self.edges[ahead].getLength() + 1e-3 for _, ahead in self.turns]
-        graph = scipy.sparse.csr_array((lengths, tuple(ends)), (len(number), len(number)))
-        approaches, names = (
-            np.array([number[edge] for edge in controller], int),
-            [*controller.values()],
-        )
+        graph = self._graph({turn: self.edges[turn[1]].getLength() + 1e-3 for turn in self.turns})
+        approaches = np.array([self._number[edge] for edge in controller], int)
+        names = list(controller.values())
         for name, own in rows_by_key(names).items():
             distance = dijkstra(graph, indices=approaches[own], min_only=True, limit=metres)
             yield from (
@@ -134,16 +128,14 @@ class Roads:
         So routes that are nearly as quick get their share (Burrell's method). A trip without a
         route has an empty count.
         """
-        names = list(self.edges)
-        number = {name: position for position, name in enumerate(names)}
+        names, number = list(self.edges), self._number
         turns = [turn for turn in self.turns if self.open_to(turn, kind)]
-        ends = np.array([[number[edge] for edge in turn] for turn in turns], int).reshape(-1, 2).T
         times, random = np.array([seconds[turn] for turn in turns]), np.random.default_rng(0)
         found = {pair: Counter[Route]() for pair in trips}
         pairs = list(found)
         for _ in range(_LOADINGS):
             perceived = times * random.uniform(1 - _PERCEPTION, 1 + _PERCEPTION, len(times))
-            graph = scipy.sparse.csr_array((perceived, tuple(ends)), (len(names), len(names)))
+            graph = self._graph(dict(zip(turns, perceived, strict=True)))
             for sources, rows in rows_by_key(sources for sources, _ in pairs).items():
                 starts = [number[edge] for edge in sources]
                 time, before, _ = dijkstra(
@@ -156,6 +148,12 @@ class Roads:
                     if np.isfinite(time[route[0]]):
                         found[pair][tuple(names[edge] for edge in reversed(route))] += 1
         return found
+
+    def _graph(self, costs: Mapping[Turn, float]) -> scipy.sparse.csr_array:
+        """[edges, edges], with an entry for each of these turns."""
+        ends = np.array([[self._number[edge] for edge in turn] for turn in costs], int)
+        shape = (len(self.edges), len(self.edges))
+        return scipy.sparse.csr_array((list(costs.values()), tuple(ends.reshape(-1, 2).T)), shape)
 
     @cached_property
     def _at_node(self) -> dict[Any, list[Connection]]:

@@ -130,36 +130,22 @@ def street_network(
     for road in roads:
         tail, head = road.nodes[0], road.nodes[-1]
         ends = [(tail, road.middle), (road.middle, head)] if road.middle else [(tail, head)]
+        seconds, length = road.seconds / len(ends), road.length / len(ends)
         for start, end in ends:
             flow = HOUR / follow_up if end == head and signs.get(road) else lane_flow
-            share = 1 / len(ends)
-            links.append(
-                (
-                    start,
-                    end,
-                    road.seconds * share,
-                    road.lanes * flow,
-                    road.length * share,
-                    road.line,
-                )
-            )
+            links.append((start, end, seconds, road.lanes * flow, length, road.line))
     penalties = {_FREE: 0.0, _YIELD: follow_up, _STOP: follow_up + _STOPPING}
     delays = {road: penalties.get(sign, follow_up) for road, sign in signs.items()}
     turns = list(_turns(records, kinds, roads, approaches, delays))
-    from_node, to_node, seconds, capacity, length, lines = zip(*links, strict=True)
+    linked = {node for road in roads for node in (road.nodes[0], road.nodes[-1])}
     return Network(
-        from_node=from_node,
-        to_node=to_node,
-        free_flow_time=seconds,
-        capacity=capacity,
-        length=length,
-        no_through={*from_node, *to_node} & {n for n in kinds if kinds[n] is NodeType.EXTERNAL},
+        **_columns(records, links, "from_node", "to_node", "free_flow_time", "capacity", "length"),
+        no_through=linked & {node for node in kinds if kinds[node] is NodeType.EXTERNAL},
         coordinates=coordinates(records, roads),
         turns=Turns(
             **_columns(records, turns, "from_node", "to_node", "next_node", "penalty", "banned")
         ),
         time_unit="seconds",
-        source=Source(records.name, lines),
     )
 
 
