@@ -33,7 +33,7 @@ _LANE_FLOW = 1800.0  # veh/h of green
 _TIMING: dict[str, Any] = {"cycle": 100.0, "min_green": 1.0}  # seconds, as in Lee and Machemehl
 
 Streets = Mapping[tuple[int, int], tuple[int, float]]  # (from, to): lanes, and km/h
-Tables = tuple[Network, Demand, Signals]
+InputTables = tuple[Network, Demand, Signals]
 Step = tuple[int, int]  # blocks east and north; also a place, as (avenue, street)
 SignalRow = tuple[str, int, int | None, float]  # phase, from node, next node, saturation flow
 
@@ -66,7 +66,7 @@ _TRIPS_PER_SIZE = 4.5  # veh/h between two zones of size 1
 _STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
-def grid() -> Tables:
+def grid() -> InputTables:
     """The network, demand and signals of `grid`."""
     edge = 2 * _GRID_BLOCK
     zones = {1: (0.0, edge), 2: (0.0, -edge), 3: (edge, 0.0), 4: (-edge, 0.0)}
@@ -109,7 +109,7 @@ def grid() -> Tables:
     )
 
 
-def downtown() -> Tables:
+def downtown() -> InputTables:
     """The network, demand and signals of `downtown`."""
     points = {node: (_AVENUES[x], _STREETS[y]) for (x, y), node in _NODES.items()}
     trips = {

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsig._errors import InputError
 
-Splits = TypeVar("Splits", Float[np.ndarray, "*batch phases"], Float[Array, "*batch phases"])
+AnySplits = TypeVar("AnySplits", Float[np.ndarray, "*batch phases"], Float[Array, "*batch phases"])
 Junction = Sequence[Sequence[Sequence[int]]]  # barriers, their rings, and their phases
 
 _LOCKED = 1e-12  # bounds this close leave a phase no room
@@ -70,7 +70,7 @@ class FeasiblePlans:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def project(self, splits: Splits) -> Splits:
+    def project(self, splits: AnySplits) -> AnySplits:
         """The nearest feasible plan, for NumPy or JAX arrays and under jit, vmap and grad.
 
         Each phase moves by its ring's shift until it meets a bound. A ring's length is piecewise
@@ -97,7 +97,7 @@ class FeasiblePlans:
         )
         return self._flatten(_clip(wanted + shift, least, most)).reshape(splits.shape)
 
-    def tangent(self, slopes: Splits) -> Splits:
+    def tangent(self, slopes: AnySplits) -> AnySplits:
         """The part of a gradient, or of any change, that keeps every cycle and ring filled.
 
         It is the projection on `basis`, for NumPy or JAX arrays and under jit, vmap and grad.

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from jaxsig._errors import InputError
-from jaxsig._sweep.jobs import Failure, Job, Outcome, perform
+from jaxsig._sweep.jobs import Failure, Job, RunOutcome, perform
 
 try:
     import dask
@@ -78,7 +78,7 @@ def joined(scheduler: Any) -> Iterator[Client]:
 
 def outcomes(
     client: Client, jobs: Sequence[Job], checkpoint_of: Callable[[Job], Path | None]
-) -> Generator[tuple[Job, Outcome], None, None]:
+) -> Generator[tuple[Job, RunOutcome], None, None]:
     """Each job's outcome, as it comes."""
     # Dask blames every task that a dying worker held, so the blamed get a last try, one at a time.
     blamed = []
@@ -97,7 +97,7 @@ def outcomes(
 
 def _spread(
     client: Client, jobs: Sequence[Job], checkpoint_of: Callable[[Job], Path | None]
-) -> Iterator[tuple[Job, Outcome | KilledWorker]]:
+) -> Iterator[tuple[Job, RunOutcome | KilledWorker]]:
     """Keep one job in flight for each thread, so that none waits behind a long or a fatal one."""
     waiting = deque(jobs)
     running: dict[Future, Job] = {}

@@ -14,7 +14,7 @@ from jaxsig._errors import InputError
 from jaxsig._io.output import PathLike, check_outputs, write_files
 from jaxsig._results.folder import CHECKPOINT, REPORT, USUAL_FILES, replace_run
 from jaxsig._results.stored import StoredResults, checksum, read_results, read_summary
-from jaxsig._sweep.jobs import REFUSED, Failure, Job, Outcome
+from jaxsig._sweep.jobs import REFUSED, Failure, Job, RunOutcome
 from jaxsig._sweep.spec import Spec
 
 # Raised only when an older release would misread the folder, or misjudge which runs are finished.
@@ -90,7 +90,7 @@ class Folder:
         """Those that a run could not go on from, and set aside."""
         return sorted((self.path / job.name).glob(REFUSED.format("*")))
 
-    def keep(self, job: Job, outcome: Outcome) -> dict[str, Any] | Failure:
+    def keep(self, job: Job, outcome: RunOutcome) -> dict[str, Any] | Failure:
         """Store a run's files and return its summary, or record why there are none."""
         folder = self.path / job.name
         if not isinstance(outcome, Failure):

@@ -94,7 +94,7 @@ class Failure(NamedTuple):
         return cls(kind + " ".join(str(error).split()), "".join(traceback.format_exception(error)))
 
 
-Outcome = dict[str, bytes] | Failure  # the files of a run's folder, by name
+RunOutcome = dict[str, bytes] | Failure  # the files of a run's folder, by name
 
 
 def jobs_of(spec: Spec) -> list[Job]:
@@ -178,7 +178,7 @@ def check_jobs(jobs: list[Job], spec: str) -> None:
     raise_faults([f"{spec}: {fault}" for fault in dict.fromkeys(faults)])
 
 
-def perform(job: Job, checkpoint: Path | None = None) -> Outcome:
+def perform(job: Job, checkpoint: Path | None = None) -> RunOutcome:
     """Do a run. 64-bit mode is on for its duration, as on the command line, whatever the dtype."""
     if job.version != __version__:
         return Failure(f"the worker has jaxsig {__version__}, and the driver {job.version}")

@@ -14,7 +14,7 @@ from jaxsig._io.output import PathLike
 from jaxsig._results.folder import REPORT
 from jaxsig._results.stored import SUMMARY
 from jaxsig._sweep.folder import DONE, HISTORY, RUNS, Folder, Ledger, StoredRuns, histories
-from jaxsig._sweep.jobs import Job, Outcome, check_jobs, jobs_of, perform
+from jaxsig._sweep.jobs import Job, RunOutcome, check_jobs, jobs_of, perform
 from jaxsig._sweep.spec import Spec, read_spec
 
 _OVERHEAD = 0.05  # the share of the driver's time that rewriting the table may take
@@ -124,7 +124,7 @@ def _sweep(
 @contextmanager
 def _outcomes(
     jobs: Sequence[Job], folder: Folder, workers: int | None, scheduler: Any
-) -> Iterator[Iterator[tuple[Job, Outcome]]]:
+) -> Iterator[Iterator[tuple[Job, RunOutcome]]]:
     """The jobs' outcomes as they come, from wherever they are to be run."""
     order = {inputs: rank for rank, inputs in enumerate(dict.fromkeys(j.inputs for j in jobs))}
     jobs = sorted(jobs, key=lambda job: order[job.inputs])  # so that each problem is loaded once

@@ -53,7 +53,7 @@ class PhaseMovement(NamedTuple):
 
 
 @dataclass
-class _Turn:
+class _PooledTurn:
     """The movements from one road toward one node. `share` is of saturation flow, by phase."""
 
     next_node: Label
@@ -157,7 +157,7 @@ def cycle_groups(
 
 def _turns(
     services: Sequence[PhaseMovement], link_lanes: float, permitted_factor: float
-) -> list[_Turn]:
+) -> list[_PooledTurn]:
     """One road's turns. Of movements toward the same node, the lanes and phases are pooled."""
     by_exit: dict[Label, list[PhaseMovement]] = {}
     for service in services:
@@ -171,7 +171,7 @@ def _turns(
         # More lanes than the road has means that one of the rows is for a bicycle lane.
         lanes = pooled if len(pooled) <= link_lanes else max(lane_sets, key=len)
         stated = [m.capacity for m in movements if not math.isnan(m.capacity)]
-        turn = _Turn(next_node, lanes, sum(stated) if stated else math.nan)
+        turn = _PooledTurn(next_node, lanes, sum(stated) if stated else math.nan)
         for service in [s for s in own if s.protection != "rtor"] or own:
             share = permitted_factor if service.protection in ("permitted", "rtor") else 1.0
             phase = service.timing_phase_id
@@ -180,7 +180,7 @@ def _turns(
     return turns
 
 
-def _rows(turns: Sequence[_Turn], lane_flow: float) -> Iterator[tuple[Label, dict[str, Any]]]:
+def _rows(turns: Sequence[_PooledTurn], lane_flow: float) -> Iterator[tuple[Label, dict[str, Any]]]:
     """One road's rows, each with its phase. In a phase, a lane's turns take equal parts of it."""
     users = Counter(
         (phase, lane)
@@ -190,7 +190,7 @@ def _rows(turns: Sequence[_Turn], lane_flow: float) -> Iterator[tuple[Label, dic
         for lane in turn.lanes
     )
 
-    def flow(turn: _Turn, phase: Label) -> float:
+    def flow(turn: _PooledTurn, phase: Label) -> float:
         if not math.isnan(turn.capacity):
             return turn.share[phase] * turn.capacity
         return turn.share[phase] * lane_flow * sum(1 / users[phase, lane] for lane in turn.lanes)
@@ -204,16 +204,16 @@ def _rows(turns: Sequence[_Turn], lane_flow: float) -> Iterator[tuple[Label, dic
                 yield phase, row
 
 
-def _queues(turns: Sequence[_Turn]) -> list[list[_Turn]]:
+def _queues(turns: Sequence[_PooledTurn]) -> list[list[_PooledTurn]]:
     """Turns wait together if they share a lane and all their phases, and state no capacity."""
 
-    def is_joined(one: _Turn, other: _Turn) -> bool:
+    def is_joined(one: _PooledTurn, other: _PooledTurn) -> bool:
         is_by_lane = math.isnan(one.capacity) and math.isnan(other.capacity)
         return (
             is_by_lane and one.share.keys() == other.share.keys() and bool(one.lanes & other.lanes)
         )
 
-    queues: list[list[_Turn]] = []
+    queues: list[list[_PooledTurn]] = []
     for turn in turns:
         joined = [queue for queue in queues if any(is_joined(turn, other) for other in queue)]
         queues = [queue for queue in queues if queue not in joined]

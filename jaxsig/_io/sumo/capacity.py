@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Shaped
 
-from jaxsig._io.sumo.programs import PRIORITY, START_UP, YIELDING, Phase, Program
-from jaxsig._io.sumo.roads import Connection, Edge, Lane, Roads, turn_of
+from jaxsig._io.sumo.programs import PRIORITY, START_UP, YIELDING, Program, ProgramPhase
+from jaxsig._io.sumo.roads import Connection, Edge, Lane, SumoRoads, turn_of
 from jaxsig._io.sumo.traffic import Profile, Traffic
 from jaxsig._model.columns import rows_by_key
 from jaxsig._model.costs import HOUR
@@ -49,7 +49,7 @@ class Capacities:
 
     def __init__(
         self,
-        roads: Roads,
+        roads: SumoRoads,
         programs: Mapping[str, Program],
         traffic: Traffic,
         flows: Sequence[tuple[Sequence[Connection], Profile]],
@@ -132,7 +132,7 @@ class Capacities:
         unopposed = min(self._free(link), self._rate(link.getFromLane().getSpeed()) / _FOLLOW_UP)
         return max(unopposed * math.exp(-opposing * _LEAST_GAP), _SNEAKERS / 60)
 
-    def _of_link(self, link: Connection, program: Program, phase: Phase) -> float:
+    def _of_link(self, link: Connection, program: Program, phase: ProgramPhase) -> float:
         signal = signal_of(link, phase)
         if signal not in YIELDING:
             return self._free(link) if signal in PRIORITY else 0.0
@@ -155,7 +155,7 @@ class Capacities:
         queued = min(load * (program.cycle - green) / (1 - load) / green, 1.0)
         return queued * self._flow[link] / self._lane_flow[lane]
 
-    def _of_lane(self, queue: Queue, lane: Lane, phase: Phase) -> float:
+    def _of_lane(self, queue: Queue, lane: Lane, phase: ProgramPhase) -> float:
         """A shared lane moves at the mean headway of its turns, until one with a red is first."""
         links = [link for link in queue.links if link.getFromLane() is lane]
         rates = {link: self._of_link(link, queue.program, phase) for link in links}
@@ -277,14 +277,14 @@ class Capacities:
         return []
 
 
-def signal_of(link: Connection, phase: Phase) -> str:
+def signal_of(link: Connection, phase: ProgramPhase) -> str:
     """A connection that its junction's controller does not control follows the rules of way."""
     if link.getTLSID():
         return phase.state[link.getTLLinkIndex()]
     return "g" if gives_way(link) else "G"
 
 
-def drives(link: Connection, phase: Phase) -> bool:
+def drives(link: Connection, phase: ProgramPhase) -> bool:
     return signal_of(link, phase) in PRIORITY + YIELDING
 
 

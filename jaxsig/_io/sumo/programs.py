@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxsig._errors import raise_faults, some_of
 from jaxsig._io.scenario import gathering
 from jaxsig._io.sumo.files import Element
-from jaxsig._io.sumo.roads import Roads
+from jaxsig._io.sumo.roads import SumoRoads
 from jaxsig._model.columns import as_label
 
 PROGRAM_TAGS = {"tlLogic", "WAUT", "wautJunction"}
@@ -30,7 +30,7 @@ START_UP = 1.5  # of a green that a queue does not use; SUMO's drivers hardly us
 _WALKING_SPEED = 1.2  # metres a second
 
 
-class Phase(NamedTuple):
+class ProgramPhase(NamedTuple):
     """One of a program's steps, yellow and all-red among them. Times are seconds.
 
     Attributes:
@@ -57,7 +57,7 @@ class Program:
     """
 
     element: Element
-    phases: tuple[Phase, ...]
+    phases: tuple[ProgramPhase, ...]
     offset: float
     new_id: str
 
@@ -92,7 +92,9 @@ class Program:
         return logic
 
 
-def read_programs(roads: Roads, added: Iterable[Element], notes: list[str]) -> dict[str, Program]:
+def read_programs(
+    roads: SumoRoads, added: Iterable[Element], notes: list[str]
+) -> dict[str, Program]:
     """The programs that can be retimed, by controller. Of several, SUMO runs the last."""
     loaded: dict[str, dict[str, Element]] = {}
     switched = set()
@@ -175,7 +177,9 @@ def _stated(phase: Element, name: str, default: float) -> float:
     return default if value < 0 else value
 
 
-def _phases(logic: Element, signals: int, crossings: Mapping[int, float]) -> tuple[Phase, ...]:
+def _phases(
+    logic: Element, signals: int, crossings: Mapping[int, float]
+) -> tuple[ProgramPhase, ...]:
     steps = logic.all("phase")
     if not steps:
         raise logic.error("it has no phases")
@@ -187,7 +191,7 @@ def _phases(logic: Element, signals: int, crossings: Mapping[int, float]) -> tup
     return tuple(_phase(step, states[n - 1], crossings) for n, step in enumerate(steps))
 
 
-def _phase(step: Element, before: str, crossings: Mapping[int, float]) -> Phase:
+def _phase(step: Element, before: str, crossings: Mapping[int, float]) -> ProgramPhase:
     """`crossings` has the seconds that it takes to walk each, by link index."""
     state, duration = step.get("state"), step.number("duration", least=0.001)
     changes = list(enumerate(zip(before, state, strict=True)))
@@ -208,4 +212,4 @@ def _phase(step: Element, before: str, crossings: Mapping[int, float]) -> Phase:
 
     driving = {i for i, signal in enumerate(state) if signal in PRIORITY + YIELDING}
     start_up = min(START_UP, least / 2) if starts - crossings.keys() else 0.0
-    return Phase(state, duration, least, most, start_up if driving else duration)
+    return ProgramPhase(state, duration, least, most, start_up if driving else duration)

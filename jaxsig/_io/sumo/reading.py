@@ -8,7 +8,7 @@ from jaxsig._errors import InputError, some_of
 from jaxsig._io.scenario import Files, Scenario
 from jaxsig._io.sumo.files import Element, elements, in_role, read_config
 from jaxsig._io.sumo.programs import PROGRAM_TAGS, read_programs
-from jaxsig._io.sumo.roads import Roads
+from jaxsig._io.sumo.roads import SumoRoads
 from jaxsig._io.sumo.simulator import MEASURING
 from jaxsig._io.sumo.tables import DELAY_SEEN, ROUTES, STUCK, Tables
 from jaxsig._io.sumo.traffic import TRAFFIC_TAGS, Traffic
@@ -39,7 +39,7 @@ def read(files: Files, *, time_unit: str | None) -> Scenario:
         raise options["end"].error(f"it is not after the begin of {begin:g} s")
 
     notes: list[str] = []
-    roads, logics, ignored = Roads(files["network"]), list[Element](), Counter[str]()
+    roads, logics, ignored = SumoRoads(files["network"]), list[Element](), Counter[str]()
 
     def content() -> Iterator[Element]:
         for path in in_role(files, "additional") + in_role(files, "routes"):

@@ -23,13 +23,13 @@ Connection: TypeAlias = Any  # from a lane to a lane of the next edge
 
 Turn = tuple[str, str]  # an edge and the next, which is "" where a trip ends
 Route = tuple[str, ...]  # edges
-Ends = tuple[tuple[str, ...], tuple[str, ...]]  # the edges where a trip may start, and may end
+TripEnds = tuple[tuple[str, ...], tuple[str, ...]]  # the edges where a trip may start, and may end
 
 _LOADINGS = 8
 _PERCEPTION = 0.2  # the share by which drivers may misjudge the time of a turn
 
 
-class Roads:
+class SumoRoads:
     """The edges of a network and the turns between them.
 
     Attributes:
@@ -121,8 +121,8 @@ class Roads:
         return [link for link in self.turns.get(turn, ()) if allows(link, kind)]
 
     def routes(
-        self, trips: Iterable[Ends], kind: str, seconds: Mapping[Turn, float]
-    ) -> dict[Ends, Counter[Route]]:
+        self, trips: Iterable[TripEnds], kind: str, seconds: Mapping[Turn, float]
+    ) -> dict[TripEnds, Counter[Route]]:
         """How often each route is a trip's quickest, under times that differ at random.
 
         So routes that are nearly as quick get their share (Burrell's method). A trip without a

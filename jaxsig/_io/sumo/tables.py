@@ -21,7 +21,7 @@ from jaxsig._errors import Source
 from jaxsig._io.scenario import Files
 from jaxsig._io.sumo.capacity import Capacities, Queue, gives_way, signal_of
 from jaxsig._io.sumo.programs import Program
-from jaxsig._io.sumo.roads import Connection, Lane, Roads, Turn, allows, turn_of, turns_of
+from jaxsig._io.sumo.roads import Connection, Lane, SumoRoads, Turn, allows, turn_of, turns_of
 from jaxsig._io.sumo.simulator import Simulator
 from jaxsig._io.sumo.traffic import Profile, Traffic
 from jaxsig._io.sumo.writing import SumoScenario
@@ -52,7 +52,7 @@ class Tables:
     """
 
     def __init__(
-        self, name: str, roads: Roads, programs: Mapping[str, Program], traffic: Traffic
+        self, name: str, roads: SumoRoads, programs: Mapping[str, Program], traffic: Traffic
     ) -> None:
         self.name, self.roads, self.programs, self.traffic = name, roads, programs, traffic
         totals: dict[str, float] = defaultdict(float)

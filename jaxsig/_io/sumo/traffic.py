@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxsig._errors import PAIRS, ZONES, raise_faults, some_of
 from jaxsig._io.scenario import gathering
 from jaxsig._io.sumo.files import Element
-from jaxsig._io.sumo.roads import Roads, Route, Turn, turns_of
+from jaxsig._io.sumo.roads import Route, SumoRoads, Turn, turns_of
 from jaxsig._model.costs import HOUR
 
 TRAFFIC_TAGS = {
@@ -86,7 +86,7 @@ class Traffic:
     def __init__(
         self,
         content: Iterable[Element],
-        roads: Roads,
+        roads: SumoRoads,
         period: tuple[float, float],
         scale: float,
         notes: list[str],
