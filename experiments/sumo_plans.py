@@ -19,7 +19,7 @@ from jaxsig._io.sumo.simulator import find_sumo
 from jaxsig._io.sumo.writing import PLAN
 from jaxsig._model.costs import HOUR
 from jaxsig._model.simulation import Observed
-from jaxsig._model.variables import SplitsAndCycles, with_timing
+from jaxsig._model.variables import SplitsAndCycles
 
 # The runs of the simulator that a search may take.
 SCENARIOS = {"cologne8": 40, "ingolstadt7": 40, "ingolstadt21": 20, "acosta": 20}
@@ -91,9 +91,7 @@ def cma_es(problem: jaxsig.Problem, folder: Path) -> bytes:
     space = SplitsAndCycles(problem)
 
     def plan(values: np.ndarray) -> bytes:
-        (splits,), (cycle,) = space.timing(space.rounded(space.plans.project(values))[None])
-        timed = with_timing(problem, splits, cycle)
-        return plan_of(timed, timed.plans.project(splits))
+        return plan_of(*space.plan(space.plans.project(values), seconds=1))
 
     settings = {"seed": 1, "popsize": 8, "verbose": -9}
     search = cma.CMAEvolutionStrategy(space.of(np.asarray(problem.splits)), _CMA_STEP, settings)

@@ -40,8 +40,8 @@ from ._results.stored import StoredResults as StoredResults
 from ._results.stored import read_results as read_results
 from ._search.loop import Progress as Progress
 from ._search.optimize import optimize as optimize
-from ._search.optimize import starting_plan as starting_plan
 from ._search.result import Result as Result
 from ._search.result import SearchInterrupted as SearchInterrupted
+from ._search.starts import starting_plan as starting_plan
 from ._sweep.sweep import sweep as sweep
 from ._version import __version__ as __version__

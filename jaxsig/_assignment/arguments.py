@@ -13,6 +13,7 @@ from jaxsig._assignment.solvers.shortest_paths import Graph, build_graph
 from jaxsig._errors import InputError, choose
 from jaxsig._model.layout import Layout, digest
 from jaxsig._model.problem import Problem, checked_dtype
+from jaxsig._model.supply import Timing, timing_of
 
 _DEFAULT_GAP = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 
@@ -63,6 +64,38 @@ def checked_splits(problem: Problem, splits: Any) -> Any:
     if not is_traced(splits):
         _check_values(problem, np.atleast_2d(splits))
     return splits
+
+
+def checked_timing(problem: Problem, splits: Any, cycles: Any, offsets: Any) -> Timing:
+    """A value for each phase, with the batch first. The splits have it if any part has."""
+    splits, junction = checked_splits(problem, splits), problem.plans.junction
+    _, cycle, offset = timing_of(problem, splits)
+    if cycles is not None:
+        cycle = _per_junction(problem, "cycles", cycles, above=0)[..., junction]
+    if offsets is not None:
+        offset = _per_junction(problem, "offsets", offsets, above=-np.inf)[..., junction]
+    shapes = {x.shape for x in (splits, cycle, offset) if x is not None and x.ndim > 1}
+    if len(shapes) > 1:
+        raise InputError("splits, cycles and offsets must be batches of one size, or single plans")
+    if shapes and splits.ndim == 1:
+        splits = splits.__array_namespace__().broadcast_to(splits, *shapes)
+    return Timing(splits, cycle, offset if problem.phases else None)
+
+
+def _per_junction(problem: Problem, name: str, values: Any, above: float) -> Any:
+    try:
+        values = (jnp if is_traced(values) else np).asarray(values, problem.dtype)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+    count = len(problem._layout.phases.first)
+    if values.ndim not in (1, 2) or values.shape[-1] != count or values.shape[:-1] == (0,):
+        raise InputError(
+            f"{name} must be [{count}] or [batch, {count}], in seconds for each junction, "
+            f"not {list(values.shape)}"
+        )
+    if not is_traced(values) and not (np.isfinite(values) & (values > above)).all():
+        raise InputError(f"{name} must be finite{' and positive' * (above == 0)}")
+    return values
 
 
 def checked_gap(problem: Problem, gap: float | None) -> float:

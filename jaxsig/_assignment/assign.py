@@ -13,10 +13,11 @@ from jaxsig._assignment.arguments import (
     check_start,
     checked_gap,
     checked_iterations,
-    checked_splits,
+    checked_timing,
     is_traced,
     roads_of,
 )
+from jaxsig._assignment.progression import solve_on_host
 from jaxsig._assignment.result import (
     PUBLIC_FIELDS,
     Equilibrium,
@@ -28,11 +29,13 @@ from jaxsig._assignment.result import (
 )
 from jaxsig._assignment.solvers import dispatch
 from jaxsig._assignment.solvers.chunks import MEMORY_BUDGET, compiled
+from jaxsig._assignment.solvers.dispatch import Solved
 from jaxsig._assignment.solvers.route_generation import Goal
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._errors import ConvergenceError, InputError, some_of
 from jaxsig._model.problem import Problem
-from jaxsig._model.supply import arc_supply
+from jaxsig._model.progression import with_progression
+from jaxsig._model.supply import Timing, arc_supply
 
 _FORMS: dict[str, Any] = {
     "columns": dispatch.solve_on_columns,
@@ -50,6 +53,8 @@ def assign(
     problem: Problem,
     splits: ArrayLike | None = None,
     *,
+    cycles: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
     gap: float | None = None,
     start: Equilibrium | None = None,
     solver: str = "newton",
@@ -61,6 +66,8 @@ def assign(
 
     Args:
         splits: [phases] or [batch, phases]; by default the problem's current plan.
+        cycles, offsets: [junctions] or [batch, junctions] Seconds, in place of the problem's own.
+            Offsets turn progression on.
         gap: The relative gap to reach: by default 1e-8, or 1e-5 in float32.
         start: An earlier equilibrium of the same network, or one for each plan, to start from.
         solver: "newton", or Frank-Wolfe: "fw", "cfw" (conjugate) or "bfw" (bi-conjugate).
@@ -72,15 +79,15 @@ def assign(
     Raises:
         ConvergenceError: If a plan misses the gap. It carries what was reached.
     """
-    if is_traced((problem, splits, start)):
+    if is_traced((problem, splits, cycles, offsets, start)):
         raise InputError("assign cannot run under jit, vmap or grad; use jaxsig.equilibrium there")
     roads_of(problem)
-    splits, target = checked_splits(problem, splits), checked_gap(problem, gap)
+    timing, target = checked_timing(problem, splits, cycles, offsets), checked_gap(problem, gap)
     if start is not None:
-        check_start(problem, start, np.shape(splits)[:-1])
+        check_start(problem, start, timing.splits.shape[:-1])
     if not memory > 0:
         raise InputError(f"memory must be a positive number of bytes, not {memory}")
-    result = Solver(target, solver, max_iterations, int(memory)).solve(problem, splits, start)
+    result = Solver(target, solver, max_iterations, int(memory)).solve(problem, timing, start)
     result = on_device(result)
     if strict:
         require_convergence(result)
@@ -102,18 +109,18 @@ class Solver:
     def solve(
         self,
         problem: Problem,
-        splits: Any,
+        timing: Timing,
         start: Equilibrium | None = None,
         demand: Float[np.ndarray, "*batch pairs"] | None = None,
-        cycle: Float[np.ndarray, "*batch phases"] | None = None,
     ) -> Equilibrium:
         """`assign` for arguments that are known to be good. The result holds NumPy arrays."""
         graph, graph_id = roads_of(problem)
-        splits = np.asarray(splits, problem.dtype)
+        splits, cycle, offset = jax.tree.map(lambda x: np.asarray(x, problem.dtype), timing)
         demand = np.asarray(problem.demand if demand is None else demand, problem.dtype)
-        cycle = np.asarray(problem.cycle if cycle is None else cycle, problem.dtype)
-        supply, form = arc_supply(problem, splits, cycle, on_host=True), self.form
+        supply, form = arc_supply(problem, splits, cycle, offset, on_host=True), self.form
         form = form or _quickest_form(graph, splits, counts_rounds=self.max_iterations is not None)
+        if offset is not None and form != "columns":
+            form = "routes"  # each plan is solved again and again, so it must keep its routes
         on_columns = self.name == "newton" and form == "columns"
         goal = Goal(
             graph,
@@ -128,20 +135,25 @@ class Solver:
         warm = None if start is None else as_start(jax.tree.map(np.asarray, start))
         # Arc flows and columns are a feasible start only for the demand that made them.
         fits = start is not None and bool(np.all(np.asarray(start._shared.demand) == demand))
-        if self.name == "newton":
-            solved = _FORMS[form](goal, warm if fits or warm is None else warm._replace(pool=None))
-        else:
-            flow = warm.flow if warm and fits else None
-            solved = dispatch.solve_by_frank_wolfe(goal, flow, self.name)
-        measures = goal.chunks.elementwise().run(_measure, (supply, solved.flow))
-        shared = Shared(demand, np.asarray(self.gap, demand.dtype), solved.routes, cycle)
+        warm = warm if fits or warm is None else warm._replace(pool=None)
+
+        def solve(goal: Goal, begun: Solved | None) -> Solved:
+            if self.name == "newton":
+                return _FORMS[form](goal, begun)
+            flow = begun.flow if begun and (fits or begun is not warm) else None
+            return dispatch.solve_by_frank_wolfe(goal, flow, self.name)
+
+        solved = solve(goal, warm) if offset is None else solve_on_host(solve, goal, warm)
+        chunks = goal.chunks.elementwise() if offset is None else goal.chunks
+        measures = chunks.run(_measure, (supply, goal.demand, solved.flow))
+        shared = Shared(demand, np.asarray(self.gap, demand.dtype), solved.routes, cycle, offset)
         return assemble(splits, solved, measures, shared, graph_id)
 
 
 def assign_on_routes(problem: Problem, gap: float | None = None) -> Equilibrium:
-    """The equilibrium of the current plan, with the routes that its trips take."""
+    """The equilibrium of the current plan without progression, with the routes of its trips."""
     solver = Solver(checked_gap(problem, gap), form="routes")
-    return on_device(solver.solve(problem, problem.splits))
+    return on_device(solver.solve(problem, Timing(problem.splits, problem.cycle)))
 
 
 def on_device(equilibrium: Equilibrium) -> Equilibrium:
@@ -177,4 +189,5 @@ def _quickest_form(graph: Graph, splits: np.ndarray, *, counts_rounds: bool) -> 
 
 @partial(compiled, quickly=True)
 def _measure(plans: Any) -> Measures:
-    return measure(*plans)
+    supply, demand, flow = plans
+    return measure(with_progression(supply, demand, flow), flow)

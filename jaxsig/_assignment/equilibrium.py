@@ -1,6 +1,7 @@
 """Equilibrium as a pure function, for jit, vmap, grad and jvp."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,13 +16,14 @@ from jaxsig._assignment.arguments import (
     check_start,
     checked_gap,
     checked_iterations,
-    checked_splits,
+    checked_timing,
     is_traced,
     roads_of,
 )
+from jaxsig._assignment.progression import solve_purely, with_feedback
 from jaxsig._assignment.result import Equilibrium, Measures, Shared, as_start, assemble, measure
 from jaxsig._assignment.solvers import dispatch, frank_wolfe
-from jaxsig._assignment.solvers.batching import for_all_plans
+from jaxsig._assignment.solvers.batching import for_all_plans, widen
 from jaxsig._assignment.solvers.choices import Choices
 from jaxsig._assignment.solvers.chunks import compiled, one_thread_each
 from jaxsig._assignment.solvers.derivative import flow_on_routes
@@ -31,20 +33,23 @@ from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import spare_slots
 from jaxsig._errors import InputError
 from jaxsig._model.problem import Problem
-from jaxsig._model.supply import ArcSupply, ArcValues, Timing, arc_supply
+from jaxsig._model.progression import with_progression
+from jaxsig._model.supply import ArcSupply, ArcValues, PairValues, Timing, arc_supply
 
 
 def equilibrium(
     problem: Problem,
     splits: ArrayLike | None = None,
     *,
+    cycles: ArrayLike | None = None,
+    offsets: ArrayLike | None = None,
     start: Equilibrium | None = None,
     gap: float | None = None,
     solver: str = "newton",
     max_iterations: int | None = None,
     pool_size: int | None = None,
 ) -> Equilibrium:
-    """The user equilibrium as a pure function of the splits and of every array of the problem.
+    """The user equilibrium as a pure function of the timing and of every array of the problem.
 
     It finds its own routes, under `jit`, `vmap` and `lax.scan` too. There a missed gap shows only
     in `converged`; elsewhere it is also a `RuntimeWarning`. Derivatives come from the equilibrium
@@ -52,6 +57,8 @@ def equilibrium(
 
     Args:
         splits: [phases] or [batch, phases]; by default the problem's current plan.
+        cycles, offsets: [junctions] or [batch, junctions] Seconds, in place of the problem's own.
+            Offsets turn progression on.
         start: An earlier equilibrium to start from. The result has the shapes of a start from
             Newton, so it can be the carry of a scan.
         gap: The relative gap to reach; by default the one that `start` was asked for, or else
@@ -64,7 +71,7 @@ def equilibrium(
             then keeps to.
     """
     graph, graph_id = roads_of(problem)
-    plans = checked_splits(problem, splits)
+    plans, cycle, offset = checked_timing(problem, splits, cycles, offsets)
     iterations = checked_iterations(solver, max_iterations)
     if solver == "newton" and max_iterations is None:
         iterations *= dispatch.STEPS_PER_ROUND
@@ -78,10 +85,11 @@ def equilibrium(
     target = lax.stop_gradient(jnp.asarray(target, problem.dtype))
     limits = Limits(target[None], jnp.full(1, iterations, jnp.int32))
 
-    supply, demand = arc_supply(problem, plans), problem.demand[:, None]
+    supply, demand = arc_supply(problem, plans, cycle, offset), problem.demand[:, None]
     solved, measures = _solve(graph, supply, demand, start, limits, solver=solver, spare=spare)
     routes = start._shared.routes if start is not None and solver == "newton" else None
-    shared = Shared(problem.demand, target, routes, supply.timing.cycle[:, 0])
+    seconds = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), (cycle, offset))
+    shared = Shared(problem.demand, target, routes, *seconds)
     result = assemble(jnp.asarray(plans), solved, measures, shared, graph_id)
     is_met = for_all_plans(result.converged)
     if not is_traced(is_met) and not is_met:
@@ -97,14 +105,15 @@ def rerouting_gradient(
     Each plan must have kept its own routes or pool.
     """
     graph, start = roads_of(problem).graph, as_start(solved)
-    supply = arc_supply(problem, solved.splits, solved.cycle, on_host=True)
+    supply = arc_supply(problem, *solved._timing, on_host=True)
     demand = np.atleast_2d(solved._shared.demand).T
     chunks = dispatch.chunks_for(graph, supply, memory, on_columns=start.routes is None)
     if start.routes is None:
-        plans: Any = (cotangent, supply, demand, start.pool, start.flow)
+        plans: Any = (cotangent, supply, demand, start.flow, start.pool)
         with one_thread_each():
             return chunks.run(partial(_through_pools, graph), plans)
-    plans = (cotangent, supply, RouteSet.unpack(start.routes).trips(demand), start.shares)
+    trips = RouteSet.unpack(start.routes).trips(demand)
+    plans = (cotangent, supply, demand, start.flow, trips, start.shares)
     return chunks.run(partial(_through_routes, start.routes.choices), plans)
 
 
@@ -154,7 +163,9 @@ def _solve(
         warm = as_start(lax.stop_gradient(start))
         flow = jnp.where(fits, warm.flow, flow)
         warm = warm._replace(pool=warm.pool and warm.pool._replace(weight=warm.pool.weight * fits))
-    if solver != "newton":
+    if supply.timing.offset is not None:
+        solved = _under_progression(graph, supply, demand, warm, flow, limits, solver, spare)
+    elif solver != "newton":
         task = frank_wolfe.Task(supply, demand, flow, *limits)
         solved = dispatch.frank_wolfe_on_arcs(graph, task, solver)
     elif warm is not None and warm.routes is not None:
@@ -162,21 +173,75 @@ def _solve(
     else:
         assert spare is not None
         solved = dispatch.newton_on_columns(graph, supply, demand, warm, limits, spare)
+    supply = with_progression(supply, demand, solved.flow)
     return solved._replace(routes=None), measure(supply, solved.flow)
+
+
+def _under_progression(
+    graph: Graph,
+    supply: ArcSupply,
+    demand: Float[Array, "pairs 1"],
+    warm: Solved | None,
+    flow: ArcValues,
+    limits: Limits,
+    solver: str,
+    spare: int | None,
+) -> Solved:
+    """`flow` is that of the start if it carries this demand, and else NaN."""
+    routes, known = warm and warm.routes, lax.stop_gradient((supply, demand))
+
+    def solve(held: ArcSupply, start: Solved, limits: Limits) -> Solved:
+        if solver != "newton":
+            task = frank_wolfe.Task(held, known[1], start.flow, *limits)
+            return dispatch.frank_wolfe_on_arcs(graph, task, solver)
+        if spare is not None:
+            return dispatch.newton_on_columns(graph, held, known[1], start, limits, spare)
+        start = start._replace(routes=routes)
+        solved = dispatch.newton_from_routes(graph, held, known[1], start, limits, None)
+        return solved._replace(routes=None)
+
+    def flow_of(held: ArcSupply) -> ArcValues:
+        if solver != "newton":
+            return solved.flow + dispatch.without_derivative(0 * held.factor)[:1]
+        if spare is not None:
+            return dispatch.flow_of_pools(graph, held, demand, solved.pool, solved.flow)
+        return flow_on_routes(routes.choices, held, routes.trips(demand), solved.shares)
+
+    first = Solved(flow, jnp.zeros(1, flow.dtype), jnp.zeros(1, jnp.int32))
+    if solver == "newton" and spare is None:
+        first = first._replace(flow=warm.flow, shares=warm.shares)
+    elif solver == "newton":
+        guess, pool = dispatch.first_pool(graph, warm, spare, flow.dtype)
+        first = first._replace(flow=guess, pool=pool)
+    first = jax.tree.map(lambda leaf: widen(leaf, supply), first)
+    solved = solve_purely(solve, graph, *known, first, limits)
+    solved = solved._replace(flow=with_feedback(flow_of, supply, demand, solved.flow))
+    if routes is not None and solver == "newton" and spare is not None:  # the shapes of its start
+        return solved._replace(shares=widen(warm.shares, supply), pool=None)
+    return solved
 
 
 @compiled
 def _through_routes(choices: Choices, plans: Any) -> Timing:
-    return _pulled_back(partial(flow_on_routes, choices), *plans)
+    *plans, trips, shares = plans
+    return _pulled_back(lambda supply: flow_on_routes(choices, supply, trips, shares), *plans)
 
 
 @partial(compiled, quickly=True)
 def _through_pools(graph: Graph, plans: Any) -> Timing:
-    return _pulled_back(partial(dispatch.flow_of_pools, graph), *plans)
+    *plans, pool = plans
+    *_, demand, flow = plans
+    return _pulled_back(lambda x: dispatch.flow_of_pools(graph, x, demand, pool, flow), *plans)
 
 
-def _pulled_back(flow_of: Any, cotangent: ArcValues, supply: ArcSupply, *solution: Any) -> Timing:
+def _pulled_back(
+    flow_of: Callable[[ArcSupply], ArcValues],
+    cotangent: ArcValues,
+    supply: ArcSupply,
+    demand: PairValues,
+    flow: ArcValues,
+) -> Timing:
     def weighted_flow(timing: Timing) -> Array:
-        return (cotangent * flow_of(supply.with_timing(timing), *solution)).sum()
+        return (cotangent * with_feedback(flow_of, supply.with_timing(timing), demand, flow)).sum()
 
     return jax.grad(weighted_flow)(supply.own_timings)

@@ -14,7 +14,7 @@ from jaxsig._assignment.solvers.dispatch import Solved
 from jaxsig._assignment.solvers.route_set import PackedRoutes, RouteSet
 from jaxsig._assignment.solvers.simplicial import Pool
 from jaxsig._model.costs import HOUR
-from jaxsig._model.supply import CLOSED_TIME, ArcSupply, ArcValues, LinkValues, TurnValues
+from jaxsig._model.supply import CLOSED_TIME, ArcSupply, ArcValues, LinkValues, Timing, TurnValues
 
 _NOT_A_BATCH = "this is a single equilibrium, not a batch"
 
@@ -25,7 +25,8 @@ class Shared(NamedTuple):
     demand: Float[Any, "*#batch pairs"]  # with a batch axis only in a search over several demands
     target_gap: Float[Any, ""]
     routes: PackedRoutes | None
-    cycle: Float[Any, "*#batch phases"]  # with a batch axis only in a search over cycles
+    cycle: Float[Any, "*#batch phases"]  # with a batch axis only where it varies
+    offset: Float[Any, "*#batch phases"] | None = None  # likewise; None without progression
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +66,16 @@ class Equilibrium:
         """The seconds of which `splits` are shares."""
         return self._shared.cycle
 
+    @property
+    def offset(self) -> Float[Array, "*#batch phases"] | None:
+        """In seconds, NaN where a junction runs free; None if there was no progression."""
+        return self._shared.offset
+
+    @property
+    def _timing(self) -> Timing:
+        """With the batch first, as `arc_supply` takes it."""
+        return Timing(self.splits, self.cycle, self.offset)
+
     def __getitem__(self, index: Any) -> "Equilibrium":
         if not self.gap.ndim and index is not None:
             raise TypeError(_NOT_A_BATCH)
@@ -80,8 +91,10 @@ class Equilibrium:
         if shared.target_gap.ndim:  # vmap has given every leaf a batch axis
             shared = jax.tree.map(pick, shared)
         else:
-            demand, cycle = (pick(x) if x.ndim > 1 else x for x in (shared.demand, shared.cycle))
-            shared = shared._replace(demand=demand, cycle=cycle)
+            bare = shared._replace(routes=None)
+            shared = jax.tree.map(lambda x: pick(x) if x.ndim > 1 else x, bare)._replace(
+                routes=shared.routes
+            )
         if shares is not None and (shares.ndim > 1 or index is None):
             shares = pick(shares)
         if pool is not None and (pool.weight.ndim > 1 or index is None):
@@ -188,13 +201,14 @@ def as_start(equilibrium: Equilibrium) -> Solved:
 
 def as_arrays(equilibrium: Equilibrium) -> dict[str, Any]:
     """A batch on the host as named arrays, with what Newton resumes from."""
-    (demand, target_gap, routes, cycle), pool = equilibrium._shared, equilibrium._pool
+    (demand, target_gap, routes, cycle, offset), pool = equilibrium._shared, equilibrium._pool
     shares = as_start(equilibrium).shares
     return {
         **{name: getattr(equilibrium, name) for name in PUBLIC_FIELDS},
         "arc_flow": equilibrium._arc_flow,
         "demand": demand,
         "cycle": cycle if cycle.ndim > 1 else None,
+        "offset": offset,
         "target_gap": target_gap,
         "pool": pool and pool._asdict(),
         "routes": routes and RouteSet.unpack(routes).as_arrays(np.asarray(shares)),
@@ -215,6 +229,6 @@ def from_arrays(
         _arc_flow=flow,
         _shares=shares,  # type: ignore[arg-type]
         _pool=Pool(**arrays["pool"]) if arrays.get("pool") else None,
-        _shared=Shared(arrays["demand"], arrays["target_gap"], routes, cycle),
+        _shared=Shared(arrays["demand"], arrays["target_gap"], routes, cycle, arrays.get("offset")),
         _graph_id=graph_id,
     )

@@ -1,5 +1,6 @@
 """What an equilibrium means for each link and movement, in the user's own ids."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxsig._assignment.arguments import check_start
+from jaxsig._assignment.progression import own_factors
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._model.costs import webster, webster_limit
@@ -61,17 +63,21 @@ def turn_table(problem: Problem, equilibrium: Equilibrium) -> pd.DataFrame:
 def beckmann(problem: Problem, equilibrium: Equilibrium) -> float:
     """The sum over links of time integrated over flow, which an equilibrium minimises.
 
-    It is in veh/h times the network's time unit, and counts toll and distance weights.
+    It is in veh/h times the network's time unit, and counts toll and distance weights. Under
+    progression, the factors are held at those of the equilibrium.
     """
     return float(_integral(*_state(problem, equilibrium)))
 
 
 def _state(problem: Problem, equilibrium: Equilibrium) -> tuple[ArcSupply, Any]:
     check_start(problem, equilibrium, batch=(), name="equilibrium")
-    supply = arc_supply(problem, equilibrium.splits, equilibrium.cycle, on_host=True)
+    supply = arc_supply(problem, *equilibrium._timing, on_host=True)
     flow = np.array(equilibrium._arc_flow)[:, None]
     if np.isfinite(equilibrium.total_time):  # then a closed road has no more than a trace
         flow[: supply.groups][supply.capacity[supply.arc_index.group_link] == 0] = 0
+    if equilibrium.offset is not None:
+        demand = np.asarray(equilibrium._shared.demand)[:, None]
+        supply = replace(supply, factor=own_factors((supply, demand, flow)))
     return supply, flow
 
 

@@ -19,6 +19,7 @@ from jaxsig._assignment.assign import Solver
 from jaxsig._assignment.loading import arc_shares, demand_gradient
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._model.problem import Problem
+from jaxsig._model.supply import Timing
 
 PerCount = Float[np.ndarray, " counts"]
 PerPair = Float[np.ndarray, " pairs"]
@@ -139,7 +140,7 @@ def point_at(problem: Problem, demand: PerPair, start: Equilibrium | None = None
     """Assign a demand, as closely as a fit needs."""
     solver = Solver(_GAP, form="routes")
     return AssignedDemand(
-        demand, solver.solve(problem.replace(demand=demand), problem.splits, start)
+        demand, solver.solve(problem, Timing(problem.splits, problem.cycle), start, demand)
     )
 
 

@@ -17,6 +17,7 @@ from jaxsig._assignment.solvers.frank_wolfe import unrolled_flow
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._errors import InputError, check_number
 from jaxsig._gradients.objective import Criterion, Evaluation, Objective, Plan
+from jaxsig._model.progression import with_progression
 from jaxsig._model.supply import ArcSupply, Timing, arc_supply
 
 UNROLLED_ITERATIONS = 500
@@ -71,13 +72,14 @@ def central(objective: Objective, at: Evaluation, step: float | None, _: int) ->
 
 
 def unrolled(objective: Objective, at: Evaluation, step: float | None, iterations: int) -> Estimate:
-    """Reverse mode through Frank-Wolfe from empty roads."""
+    """Reverse mode through Frank-Wolfe from empty roads. Platoons keep their present flows."""
     problem, solved = objective.problem, at._equilibria
     gradient, gap = _through_frank_wolfe(
         objective._criterion,
         roads_of(problem).graph,
-        arc_supply(problem, solved.splits, solved.cycle, on_host=True),
+        arc_supply(problem, *solved._timing, on_host=True),
         objective._demands.T,
+        solved._arc_flow.T,
         iterations=iterations,
         memory=frank_wolfe_memory(objective),
     )
@@ -133,12 +135,13 @@ def _through_frank_wolfe(
     graph: Graph,
     supply: ArcSupply,
     demand: Array,
+    known_flow: Array,
     *,
     iterations: int,
     memory: int,
 ) -> tuple[Timing, Array]:
     def value(timing: Timing) -> tuple[Array, Array]:
-        changed = supply.with_timing(timing)
+        changed = with_progression(supply.with_timing(timing), demand, known_flow)
         flow, gap = unrolled_flow(graph, changed, demand, iterations=iterations, memory=memory)
         solved = Solved(flow, gap, jnp.full(gap.shape, iterations, jnp.int32))
         return criterion(changed, demand, solved).sum(), gap

@@ -20,13 +20,14 @@ from jaxsig._assignment.assign import Solver
 from jaxsig._assignment.equilibrium import rerouting_gradient
 from jaxsig._assignment.result import Equilibrium, Shared, as_start, assemble, measure
 from jaxsig._assignment.solvers import dispatch
-from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled, concatenate
 from jaxsig._assignment.solvers.dispatch import Solved
 from jaxsig._errors import InputError
 from jaxsig._model.costs import HOUR
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.problem import Problem
-from jaxsig._model.supply import ArcSupply, Timing, arc_supply, stiffness
+from jaxsig._model.progression import with_progression
+from jaxsig._model.supply import ArcSupply, Timing, arc_supply, stiffness, timing_of
 from jaxsig._model.variables import Splits
 
 Plan = Float[np.ndarray, " phases"]
@@ -125,7 +126,7 @@ class Objective:
 
     @property
     def plans(self) -> FeasiblePlans:
-        """What may be tried: the problem's own plans, or shares where cycles vary too."""
+        """What may be tried: the problem's own plans, or shares where more than splits vary."""
         return self._space.plans
 
     @property
@@ -146,7 +147,9 @@ class Objective:
         """
         if self.plans is not self.problem.plans:
             self.plans._checked("splits", splits)
-            checked_splits(self.problem, self._space.timing(np.array(splits, float, ndmin=2))[0])
+            checked_splits(
+                self.problem, self._space.timing(np.array(splits, float, ndmin=2)).splits
+            )
         else:
             checked_splits(self.problem, splits)
         plans = np.array(splits, float, ndmin=2)
@@ -172,29 +175,29 @@ class Objective:
         solved = evaluation._equilibria
         states = solved._shares if solved._pool is None else solved._pool.weight
         if states is not None and states.ndim == 2:
-            rows = self._derivatives(solved)
+            slopes, curvature = self._derivatives(solved)
         else:  # as after Frank-Wolfe, or a batch too large for each plan to keep its routes
             blocks = np.array_split(np.arange(len(solved)), -(-len(solved) // _SOLVED_AGAIN))
-            rows = np.hstack([self._derivatives(self._by_newton(solved[at])) for at in blocks])
-        by_split, by_cycle, curvature = map(self._mean, rows)
-        slopes = self._space.slopes(evaluation.splits, by_split, by_cycle)
-        return slopes, self._space.sizes(curvature)
+            parts = [self._derivatives(self._by_newton(solved[at])) for at in blocks]
+            slopes, curvature = concatenate(parts)
+        return self._in_variables(evaluation, slopes), self._space.sizes(self._mean(curvature.T))
 
     def _in_variables(self, at: Evaluation, slopes: Timing) -> Plans:
         """From derivatives with respect to the timing of each equilibrium."""
-        return self._space.slopes(at.splits, *(self._mean(np.asarray(x).T) for x in slopes))
+        means = jax.tree.map(lambda x: self._mean(np.asarray(x, float).T), slopes)
+        return self._space.slopes(at.splits, means)
 
-    def _derivatives(self, solved: Equilibrium) -> Float[np.ndarray, "3 rows phases"]:
+    def _derivatives(self, solved: Equilibrium) -> tuple[Timing, Float[np.ndarray, "phases rows"]]:
         value, direct, by_flow, curvature = self._with_flows_fixed(solved)
         if self._criterion.function is not None:
-            slopes = np.vstack([*direct, by_flow])[:, solved.converged & np.isfinite(value)]
-            if not np.isfinite(slopes).all():
+            slopes = np.vstack(jax.tree.leaves((direct, by_flow)))
+            if not np.isfinite(slopes[:, solved.converged & np.isfinite(value)]).all():
                 raise InputError(
                     "objective has no finite derivative at some plan, as a root or a norm has none "
                     "at zero; smooth it, or use anneal or local, which need only its values"
                 )
         rerouting = rerouting_gradient(self.problem, solved, by_flow, self._solver.memory)
-        return np.array([*np.add(direct, rerouting), curvature], float).mT
+        return jax.tree.map(np.add, direct, rerouting), curvature.astype(float)
 
     def _with_flows_fixed(self, solved: Equilibrium) -> tuple[Any, ...]:
         """The value, its gradients in timing and in arc flows, and its curvature; batch last."""
@@ -213,8 +216,7 @@ class Objective:
 
     def _by_newton(self, solved: Equilibrium) -> Equilibrium:
         newton = replace(self._solver, name="newton")
-        demand, cycle = solved._shared.demand, np.asarray(solved.cycle)
-        solved = newton.solve(self.problem, solved.splits, solved[0], demand, cycle)
+        solved = newton.solve(self.problem, solved._timing, solved[0], solved._shared.demand)
         self._check_time()
         return solved
 
@@ -225,8 +227,8 @@ class Objective:
             rows = (scenarios * distance.argmin(axis=1)[:, None] + np.arange(scenarios)).ravel()
             warm = start._equilibria[rows if np.ptp(rows) else rows[0]]
         demand = self._demands[0] if scenarios == 1 else np.tile(self._demands, (len(plans), 1))
-        splits, cycle = self._space.timing(plans.repeat(scenarios, axis=0))
-        return solver.solve(self.problem, splits, warm, demand, cycle)
+        timing = timing_of(self.problem, *self._space.timing(plans.repeat(scenarios, axis=0)))
+        return solver.solve(self.problem, timing, warm, demand)
 
     def _evaluated(self, plans: Plans, solved: Equilibrium) -> Evaluation:
         is_own = self._criterion.function is not None
@@ -235,10 +237,11 @@ class Objective:
         return Evaluation(plans, np.where(np.isfinite(value), value, np.inf), solved)
 
     def _run(self, kernel: Callable[..., Any], solved: Equilibrium) -> Any:
-        supply = arc_supply(self.problem, solved.splits, solved.cycle, on_host=True)
+        supply = arc_supply(self.problem, *solved._timing, on_host=True)
         chunks = dispatch.chunks_for(roads_of(self.problem).graph, supply, self._solver.memory)
         plans = (supply, np.atleast_2d(solved._shared.demand).T, Solved(*as_start(solved)[:3]))
-        return chunks.elementwise().run(partial(kernel, self._criterion), plans)
+        chunks = chunks.elementwise() if solved.offset is None else chunks
+        return chunks.run(partial(kernel, self._criterion), plans)
 
     def _mean(self, rows: Any) -> Any:
         """Over each plan's demands."""
@@ -251,7 +254,7 @@ class Objective:
             raise OutOfTimeError
 
     def _of_splits(self, problem: Problem) -> Self:
-        """The same function of plain splits, in a problem that may have other cycles."""
+        """The same function of plain splits, in a problem with other cycles or offsets."""
         criterion = self._criterion
         if criterion.function is not None:
             criterion = replace(criterion, problem=problem)
@@ -288,7 +291,7 @@ class Criterion:
     def __call__(
         self, supply: ArcSupply, demand: Float[Array, "pairs batch"], solved: Solved
     ) -> Float[Array, " batch"]:
-        measures = measure(supply, solved.flow)
+        measures = measure(with_progression(supply, demand, solved.flow), solved.flow)
         if self.function is None:
             return measures.total_time
         demand = jnp.broadcast_to(demand, (len(demand), len(solved.gap)))
@@ -298,8 +301,8 @@ class Criterion:
     def _of_one(self, timing: Timing, demand: Array, found: Any) -> Array:
         assert self.problem is not None
         assert self.function is not None
-        (splits, cycle), (solved, measures) = timing, found
-        shared = Shared(demand, solved.gap[0], None, cycle)
+        (splits, cycle, offset), (solved, measures) = timing, found
+        shared = Shared(demand, solved.gap[0], None, cycle, offset)
         equilibrium = assemble(splits, solved, measures, shared, roads_of(self.problem).id)
         try:
             value = self.function(replace(self.problem, splits=splits, demand=demand), equilibrium)

@@ -45,7 +45,7 @@ def find_lane_groups(network: Network, signals: Signals, phases: Phases) -> list
         for own in _rows_by_queue(signals, rows, faults):
             groups.append(_turning_group(link, own, whole_link, signals, phases, faults))
         served = {signals.next_node[row] for row in rows}
-        ahead = (network.to_node[out] for out in leaving[node] if _is_open(network, link, out))
+        ahead = (network.to_node[out] for out in leaving[node] if is_open(network, link, out))
         if rest := tuple(dict.fromkeys(n for n in ahead if n not in served)):
             groups.append(LaneGroup(link, whole_link, rest))
     raise_faults(faults)
@@ -100,7 +100,7 @@ def _turning_group(
     return LaneGroup(link, (*rows, *shared), turns, tuple(r for r in own if r not in rows))
 
 
-def _is_open(network: Network, link: int, out: int) -> bool:
+def is_open(network: Network, link: int, out: int) -> bool:
     """A U-turn exists only where a table lists it: it would be a way round the signal."""
     row = network._turn_rows.get(link, {}).get(out)
     if row is None:

@@ -25,7 +25,7 @@ class LinkData:
         free_flow_time: Cruise time, in the network's time unit.
         saturation_flow: Vehicles an hour of green.
         alpha, beta: The BPR coefficient and power.
-        cycle: Seconds.
+        cycle: Seconds. Under progression, that times the link's progression factor.
         period: Seconds over which a queue builds when flow exceeds capacity.
         seconds_per_unit: The length of the network's time unit.
     """
@@ -79,6 +79,12 @@ def hcm(flow: Elementwise, green: Elementwise, link: LinkData) -> Elementwise:
     incremental = 900 * hours * (ratio - 1 + jnp.sqrt((ratio - 1) ** 2 + randomness))
     uniform = _uniform_delay(jnp.minimum(flow, capacity), green, link)
     return link.free_flow_time + (uniform + incremental) / link.seconds_per_unit
+
+
+def bpr_with_wait(flow: Elementwise, green: Elementwise, link: LinkData) -> Elementwise:
+    """BPR under progression, which acts on the wait at red and so needs one."""
+    wait = _uniform_delay(jnp.minimum(flow, green * link.saturation_flow), green, link)
+    return bpr(flow, green, link) + wait / link.seconds_per_unit
 
 
 def _uniform_delay(flow: Elementwise, green: Elementwise, link: LinkData) -> Elementwise:

@@ -28,13 +28,13 @@ class ArcIndex:
         self.links = len(layout.network.from_node)
         self.arcs = len(layout.arcs.tail)
         self.turns = len(layout.network.turns.from_node)
-        self.turn_row = _indices(layout.arcs.turn_row)
+        self.turn_row = indices(layout.arcs.turn_row)
         self.signalised = len(served)  # these groups come first
-        self.group_link: Int[np.ndarray, " groups"] = _indices([group.link for group in groups])
-        self.service_row = _indices([row for rows in served for row in rows])
-        self.service_group = _indices([group for group, rows in enumerate(served) for _ in rows])
-        self.service_phase = _indices(phases.of_row[self.service_row])
-        self.group_phase = _indices(phases.of_row[[rows[0] for rows in served]])
+        self.group_link: Int[np.ndarray, " groups"] = indices([group.link for group in groups])
+        self.service_row = indices([row for rows in served for row in rows])
+        self.service_group = indices([group for group, rows in enumerate(served) for _ in rows])
+        self.service_phase = indices(phases.of_row[self.service_row])
+        self.group_phase = indices(phases.of_row[[rows[0] for rows in served]])
         concurrent = ConcurrentGreens.find(phases, self.service_group, self.service_phase)
         self._digest = digest(*vars(self).values(), *concurrent)
         self.concurrent = concurrent
@@ -93,6 +93,6 @@ def digest(*arrays: object) -> bytes:
     return fingerprint.digest()
 
 
-def _indices(values: object) -> Int[np.ndarray, " count"]:
+def indices(values: object) -> Int[np.ndarray, " count"]:
     """In 32 bits, so that JAX converts them alike with and without its 64-bit mode."""
     return np.array(values, np.int32)

@@ -153,6 +153,7 @@ class Network:
     coordinates: Mapping[Label, tuple[float, float]]
     time_unit: str
     source: Source
+    _relays: Mapping[Label, Label]  # where trips end only to go on from another node
 
     def __init__(
         self,
@@ -171,6 +172,7 @@ class Network:
         coordinates: Mapping[Any, tuple[float, float]] | None = None,
         time_unit: str = "minutes",
         source: Source | None = None,
+        _relays: Mapping[Label, Label] | None = None,
     ) -> None:
         choose("time unit", time_unit, SECONDS_PER_UNIT)
         table = Columns(source or Source("network"), from_node)
@@ -192,6 +194,7 @@ class Network:
             "turns": turns or Turns(from_node=[], to_node=[], next_node=[]),
             "coordinates": {as_label(node): xy for node, xy in (coordinates or {}).items()},
             "time_unit": time_unit,
+            "_relays": _relays or {},
             "source": table.source,
         }
         raise_faults(table.faults)

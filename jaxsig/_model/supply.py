@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsig._model.concurrency import counted_splits
-from jaxsig._model.costs import Cost, LinkData, bpr
+from jaxsig._model.costs import Cost, LinkData, bpr, bpr_with_wait
 from jaxsig._model.layout import ArcIndex
 from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.problem import Problem, inputs_of
+from jaxsig._model.ways import Ways, ways_of
 
 GroupValues = Float[Array, "groups #batch"]
 GroupFlags = Bool[Array, "groups #batch"]
@@ -21,6 +22,8 @@ ServiceValues = Float[Array, "services #batch"]
 LinkValues = Float[Array, "links #batch"]
 RowValues = Float[Array, "rows #batch"]
 TurnValues = Float[Array, "turns #batch"]
+Factors = Float[Array, "signalised #batch"]
+PairValues = Float[Array, "pairs #batch"]
 ArcValues = Float[Array, "arcs batch"]
 
 # Longer than any open route, so that solvers empty a closed road like any other slow one. It is
@@ -33,7 +36,8 @@ class Timing(NamedTuple):
     """A batch of signal plans. Whatever all of them share has a batch axis of one."""
 
     splits: Float[Any, "phases batch"]
-    cycle: Float[Any, "phases batch"]  # seconds
+    cycle: Any  # [phases, batch] seconds
+    offset: Float[Any, "phases batch"] | None = None  # seconds, under progression; NaN if free
 
 
 class Lanes(NamedTuple):
@@ -71,6 +75,7 @@ class ArcSupply:
     """A problem's roads and a batch of plans. The other arrays are those of `Problem`."""
 
     timing: Timing
+    factor: Factors | None = None  # of progression, held fixed
     lost_time: Float[Array, "phases 1"]  # seconds
     free_flow_time: LinkValues
     capacity: LinkValues
@@ -85,6 +90,7 @@ class ArcSupply:
     period: Float[Array, " #batch"]
     cost: Cost = field(metadata={"static": True})
     arc_index: ArcIndex = field(metadata={"static": True})
+    ways: Ways | None = field(metadata={"static": True})
     seconds_per_unit: float = field(metadata={"static": True})
 
     @property
@@ -99,8 +105,8 @@ class ArcSupply:
 
     @property
     def own_timings(self) -> Timing:
-        """With a cycle for each plan, so that each gets a derivative of its own."""
-        return Timing(*jnp.broadcast_arrays(*self.timing))
+        """With nothing shared, so that each plan gets a derivative of its own."""
+        return Timing(*jnp.broadcast_arrays(*jax.tree.leaves(self.timing)))
 
     @property
     def groups(self) -> int:
@@ -124,6 +130,8 @@ class ArcSupply:
                 jax.ops.segment_sum(share * saturation, arc_index.service_group, count) / green
             )
 
+        cycle = self.timing.cycle[arc_index.group_phase]
+        cycle = cycle if self.factor is None else cycle * self.factor
         others = arc_index.group_link[count:]
         capacity = self.capacity[others]
         is_closed = self.capacity[arc_index.group_link] == 0
@@ -132,7 +140,7 @@ class ArcSupply:
             saturation_flow=jnp.where(is_closed, _STAND_IN, _stack(saturation, capacity)),
             alpha=self.alpha[arc_index.group_link],
             beta=self.beta[arc_index.group_link],
-            cycle=_stack(self.timing.cycle[arc_index.group_phase], jnp.zeros_like(capacity)),
+            cycle=_stack(cycle, jnp.zeros_like(capacity)),
             period=self.period,
             seconds_per_unit=self.seconds_per_unit,
         )
@@ -179,10 +187,20 @@ class ArcSupply:
         return self.per_link(weight * values) / self.per_link(weight)
 
 
+def timing_of(problem: Problem, splits: Any, cycle: Any = None, offset: Any = None) -> Timing:
+    """With the problem's own cycles where none are given, and its offsets under progression."""
+    if offset is None and problem.progression and problem.phases:
+        offset = problem.offset
+    return Timing(splits, problem.cycle if cycle is None else cycle, offset)
+
+
 def arc_supply(
-    problem: Problem, splits: Any, cycle: Any = None, *, on_host: bool = False
+    problem: Problem, splits: Any, cycle: Any = None, offset: Any = None, *, on_host: bool = False
 ) -> ArcSupply:
-    """The supply under a timing, [phases] or [batch, phases]; of NumPy arrays if `on_host`."""
+    """The supply under a timing, [phases] or [batch, phases]; of NumPy arrays if `on_host`.
+
+    With offsets it is ready for progression, whose factors follow from the flows.
+    """
     xp = np if on_host else jnp
     inputs = {
         name: xp.asarray(values)[..., None]
@@ -191,12 +209,14 @@ def arc_supply(
     }
     phases = problem._layout.phases
     cycle = phases.cycle if cycle is None else cycle
-    timing = (xp.atleast_2d(xp.asarray(x, problem.dtype)).T for x in (splits, cycle))
+    given = (splits, cycle) if offset is None else (splits, cycle, offset)
+    timing = (xp.atleast_2d(xp.asarray(x, problem.dtype)).T for x in given)
     return ArcSupply(
         timing=Timing(*timing),
         lost_time=xp.asarray(phases.lost_time[:, None], problem.dtype),
         **inputs,
-        cost=problem.cost,
+        cost=bpr_with_wait if offset is not None and problem.cost is bpr else problem.cost,
+        ways=None if offset is None else ways_of(problem._layout),
         arc_index=problem._layout.arc_index,
         seconds_per_unit=SECONDS_PER_UNIT[problem.network.time_unit],
     )

@@ -6,22 +6,22 @@ shortest cycle to its longest. Lost times and minimum greens then stay in second
 shares is like one more junction, so every method moves among them as it does among splits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxsig._errors import check_number, raise_faults, some_of
-from jaxsig._model.columns import rows_by_key
+from jaxsig._errors import InputError, check_number, choose, raise_faults, some_of
+from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.phases import collect_phases
 from jaxsig._model.problem import Problem
 from jaxsig._model.rebuilding import changed
+from jaxsig._model.supply import Timing
 
 Values = Float[Any, "batch variables"]
 PhaseValues = Float[Any, "batch phases"]
@@ -41,6 +41,7 @@ class Splits:
         plans: The feasible values of the variables.
         place: [variables] The position of the junction that each belongs to.
         is_cycle: [variables] Which of them set a cycle.
+        lost: [variables] The share of its ring that each one's lost time takes.
         margin: How far below zero a variable would leave a link without green, roughly.
         notes: What a user may not expect.
     """
@@ -50,7 +51,9 @@ class Splits:
     def __init__(self, problem: Problem) -> None:
         self.plans, self.place = problem.plans, problem.plans.junction
         self.is_cycle = np.zeros(len(self.place), bool)
+        self.lost = problem._layout.phases.lost_time / problem.cycle
         self.notes: list[str] = []
+        self._problem = problem
         self._key: Any = self.plans
 
     def __eq__(self, other: object) -> bool:
@@ -63,21 +66,36 @@ class Splits:
         """The variables of a plan at today's cycles, or at the nearest that are allowed."""
         return splits
 
-    def timing(self, values: Values) -> tuple[PhaseValues, PhaseValues | None]:
-        """The splits, and the cycles unless they are today's. For NumPy or JAX arrays."""
-        return values, None
+    def timing(self, values: Values) -> Timing:
+        """With the batch first, and None for what does not vary. For NumPy or JAX arrays."""
+        return Timing(values, None)
 
-    def slopes(self, values: Values, by_split: PhaseValues, by_cycle: PhaseValues) -> Values:
+    def slopes(self, values: Values, by: Timing) -> Values:
         """Derivatives with respect to the variables, from those with respect to the timing."""
-        return by_split
+        return by.splits
 
     def sizes(self, of_phases: PhaseValues) -> Values:
         """For each variable, the sum of some measure over the phases that it moves."""
         return of_phases
 
-    def rounded(self, values: Float[np.ndarray, " variables"]) -> Float[np.ndarray, " variables"]:
-        """With the cycles that vary in whole seconds."""
-        return values
+    def plan(
+        self, values: Float[np.ndarray, " variables"], seconds: float | None
+    ) -> tuple[Problem, Float[np.ndarray, " phases"]]:
+        """The problem at these cycles, in whole seconds, and offsets, in `seconds`; the splits."""
+        return self._problem, values
+
+    def _pulled_back(self, values: Values, by: Timing) -> Values:
+        with jax.enable_x64(True):  # or the slack round the bounds would be lost
+            return np.asarray(self._pull_back(values, by))
+
+    @cached_property
+    def _pull_back(self) -> Any:
+        def pull_back(values: Values, by: Timing) -> Values:
+            varied, transpose = jax.vjp(self.timing, values)
+            parts = zip(varied, by, strict=True)
+            return transpose(Timing(*(None if own is None else x for own, x in parts)))[0]
+
+        return jax.jit(pull_back)
 
 
 class SplitsAndCycles(Splits):
@@ -96,23 +114,30 @@ class SplitsAndCycles(Splits):
         min_cycle: float | None = None,
         max_cycle: float | None = None,
         held: Float[np.ndarray, " phases"] | None = None,
+        groups: Sequence[Label | None] | None = None,
     ) -> None:
-        """The bounds hold where the table has none. A `held` plan keeps its shares."""
+        """The bounds hold where the table has none. A `held` plan keeps its shares.
+
+        `groups` has a label for each junction, in place of the table's.
+        """
+        self._problem = problem
         phases = self._phases = problem._layout.phases
         self._least = np.minimum(phases.min_green.clip(_LEAST_GREEN), phases.max_green)
         self._members: list[Sequence[int]] = []  # the phases that each variable moves
         self._sets: list[list[int]] = []  # variables that sum to one
         longest = self._index_rings()
         self.group, self.cycle_range, self.notes = _cycle_ranges(
-            problem, self._needed, longest, min_cycle, max_cycle
+            problem, self._needed, longest, (min_cycle, max_cycle), groups
         )
-        groups = list(rows_by_key(self.group.tolist()).values())
-        self._of_cycle = np.array([self._new_set([own, own])[0] for own in groups])
+        members = rows_by_key(self.group.tolist()).values()
+        self._of_cycle = np.array([self._new_set([own, own])[0] for own in members])
 
         count, junction = len(self._members), problem.plans.junction
         self.place = junction[[own[0] for own in self._members]]
         self.is_cycle = np.arange(count) >= self._of_cycle[0]
-        self._first_phase = np.unique(junction, return_index=True)[1]
+        self.lost = np.zeros(count)
+        self._owner = np.repeat(np.arange(count), list(map(len, self._members)))
+        self._moved = np.concatenate(self._members)
         self._rivals = np.full((count, max(map(len, self._sets))), _ZERO)
         for own in self._sets:
             self._rivals[own, : len(own)] = own
@@ -121,7 +146,7 @@ class SplitsAndCycles(Splits):
         is_held[self.is_cycle] = np.repeat(np.ptp(self.cycle_range, axis=1) == 0, 2)
         now = self.of(phases.splits if held is None else held)
         bounds = np.where(is_held, now, 0), np.where(is_held, now, 1)
-        self.plans = FeasiblePlans([[[own]] for own in self._sets], *bounds, np.zeros(count))
+        self.plans = FeasiblePlans([[[own]] for own in self._sets], *bounds, self.lost)
         self._key = object()
 
     def of(self, splits: Float[np.ndarray, " phases"]) -> Float[np.ndarray, " variables"]:
@@ -133,7 +158,7 @@ class SplitsAndCycles(Splits):
         today = self._phases.cycle[np.unique(self.group, return_index=True)[1]]
         return self._with_cycles(self._shares(seconds[None, :_ZERO] + 1e-12)[0, :_ZERO], today)
 
-    def timing(self, values: Values) -> tuple[PhaseValues, PhaseValues]:
+    def timing(self, values: Values) -> Timing:
         xp, shares = values.__array_namespace__(), self._shares(values)
         seconds = (self._least, self._slack, self._needed, *self.cycle_range[self.group].T)
         least, slack, needed, shortest, longest = (xp.asarray(x, values.dtype) for x in seconds)
@@ -141,27 +166,24 @@ class SplitsAndCycles(Splits):
         of_ring = slack + shares[:, self._of_barrier] * (cycle - needed)
         green = least + shares[:, self._of_phase] * of_ring
         if self._bounded is not None:
-            green = self._bounded._project(green, cycle[:, self._first_phase])
+            green = self._bounded._project(green, cycle[:, self._phases.first])
             green = xp.where(green < 0, 0, green)  # a phase locked at no green, by its slack
-        return green / cycle, cycle
+        return Timing(green / cycle, cycle)
 
-    def slopes(self, values: Values, by_split: PhaseValues, by_cycle: PhaseValues) -> Values:
-        with jax.enable_x64(True):  # or the slack round the bounds would be lost
-            return np.asarray(self._pull_back(values, (by_split, by_cycle)))
+    def slopes(self, values: Values, by: Timing) -> Values:
+        return self._pulled_back(values, by)
 
     def sizes(self, of_phases: PhaseValues) -> Values:
-        owner = np.repeat(np.arange(len(self._members)), list(map(len, self._members)))
-        own = of_phases[:, np.concatenate(self._members)].T
-        if isinstance(own, np.ndarray):
-            return (
-                scipy.sparse.csr_array((np.ones(len(owner)), (owner, range(len(owner))))) @ own
-            ).T
-        return jax.ops.segment_sum(own, owner, len(self._members)).T
+        return sums_by(of_phases[:, self._moved], self._owner)
 
-    def rounded(self, values: Float[np.ndarray, " variables"]) -> Float[np.ndarray, " variables"]:
+    def plan(
+        self, values: Float[np.ndarray, " variables"], seconds: float | None
+    ) -> tuple[Problem, Float[np.ndarray, " phases"]]:
         shortest, longest = self.cycle_range.T
         cycles = shortest + values[self._of_cycle] * (longest - shortest)
-        return self._with_cycles(values, np.round(cycles))
+        (splits,), (cycle,), _ = self.timing(self._with_cycles(values, np.round(cycles))[None])
+        problem = with_timing(self._problem, splits, cycle)
+        return problem, problem.plans.project(splits)
 
     def _index_rings(self) -> Float[np.ndarray, " phases"]:
         """Give each phase and barrier its variable. Returns the longest cycle they can fill."""
@@ -216,12 +238,26 @@ class SplitsAndCycles(Splits):
         if not (phases.max_green < longest)[self._of_phase != _ZERO].any():
             return None
         bounds = self._least - _SLACK, np.minimum(phases.max_green, longest) + _SLACK
-        cycles = shortest[self._first_phase] - _SLACK, longest[self._first_phase] + _SLACK
+        cycles = shortest[self._phases.first] - _SLACK, longest[self._phases.first] + _SLACK
         return FeasiblePlans(phases.junctions, *bounds, phases.lost_time, _cycles=cycles)
 
-    @cached_property
-    def _pull_back(self) -> Any:
-        return jax.jit(lambda values, slopes: jax.vjp(self.timing, values)[1](slopes)[0])
+
+def checked_vary(vary: Any) -> set[str]:
+    """The names of what is to vary, from a list or from text with commas."""
+    vary = "splits" if vary is None else vary
+    vary = [name.strip() for name in vary.split(",")] if isinstance(vary, str) else vary
+    if not isinstance(vary, Collection) or not len(vary):
+        raise InputError(f'vary must name any of "splits", "cycle" and "offsets", not {vary!r}')
+    for name in vary:
+        choose("thing to vary", name, dict.fromkeys(("splits", "cycle", "offsets")))
+    return set(vary)
+
+
+def sums_by(values: Float[Any, "batch count"], key: Int[np.ndarray, " count"]) -> Any:
+    """[batch, keys] For NumPy or JAX arrays."""
+    if isinstance(values, np.ndarray):
+        return np.stack([np.bincount(key, row) for row in values])
+    return jax.ops.segment_sum(values.T, key, key.max() + 1).T
 
 
 def with_timing(
@@ -259,28 +295,23 @@ def _cycle_ranges(
     problem: Problem,
     needed: Float[np.ndarray, " phases"],
     longest: Float[np.ndarray, " phases"],
-    min_cycle: float | None,
-    max_cycle: float | None,
+    bounds: tuple[float | None, float | None],
+    groups: Sequence[Label | None] | None,
 ) -> tuple[Int[np.ndarray, " phases"], Float[np.ndarray, "groups 2"], list[str]]:
     """Each phase's group, each group's range in whole seconds, and a note on those without one."""
-    signals, phases, faults = problem.signals, problem._layout.phases, []
-    for name, value in {"min_cycle": min_cycle, "max_cycle": max_cycle}.items():
+    signals, phases, faults = problem.signals, problem._layout.phases, list[str]()
+    stated = []
+    for name, value in zip(("min_cycle", "max_cycle"), bounds, strict=True):
         if value is not None:
             check_number(name, value)
-
-    def stated(column: str, rows: list[int], default: Any) -> Any:
-        cells = (getattr(signals, column)[row] for row in rows)
-        found = list(dict.fromkeys(cell for cell in cells if cell is not None and cell == cell))
-        if len(found) > 1:
-            cause = f"junction {signals.junction[rows[0]]} has {column} {found[0]} and {found[1]}"
-            faults.append(signals.source.fault(rows[0], cause))
-        return found[0] if found else default
+        stated.append([value if x is None else x for x in signals._of_junctions(name, faults)])
+    stated.append(list(groups or signals._of_junctions("group", faults)))
 
     members: dict[str, list[tuple[Any, ...]]] = {}
-    for junction, rows in rows_by_key(signals.junction).items():
-        phase, label = phases.of_row[rows[0]], stated("group", rows, None)
+    of_junction = rows_by_key(signals.junction).items()
+    for (junction, rows), low, high, label in zip(of_junction, *stated, strict=True):
+        phase = phases.of_row[rows[0]]
         today = phases.cycle[phase]
-        low, high = stated("min_cycle", rows, min_cycle), stated("max_cycle", rows, max_cycle)
         low = min(USUAL_CYCLES[0], today, high or today) if low is None else low
         high = max(USUAL_CYCLES[1], today, low) if high is None else high
         name = f"junction {junction}" if label is None else f"group {label}"
@@ -292,13 +323,14 @@ def _cycle_ranges(
         own, cycles, lows, highs = zip(*junctions, strict=True)
         group[np.concatenate(own)], low, high = position, max(lows), min(highs)
         whole = np.ceil(low - _EXACT), np.floor(high + _EXACT)
-        if np.ptp(cycles) > _EXACT:
+        allowed = [cycle for cycle in cycles if low - _EXACT <= cycle <= high + _EXACT]
+        if np.ptp(cycles) > _EXACT and groups is None:
             cause = (
                 f"has cycles of {min(cycles):g} s and {max(cycles):g} s, where it is to share one"
             )
             faults.append(f"{signals.source.name}: {name} {cause}")
-        elif whole[0] >= whole[1] and low - _EXACT <= cycles[0] <= high + _EXACT:
-            whole = cycles[0], cycles[0]
+        elif whole[0] >= whole[1] and allowed:
+            whole = allowed[0], allowed[0]
             fixed.append(name)
         elif whole[0] > whole[1]:
             cause = f"needs a cycle of at least {low:g} s and at most {high:g} s, in whole seconds"

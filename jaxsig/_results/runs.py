@@ -33,8 +33,9 @@ from jaxsig._results.folder import (
 )
 from jaxsig._results.stored import StoredResults, amended, warned
 from jaxsig._search.loop import Progress
-from jaxsig._search.optimize import optimize, starting_plan
+from jaxsig._search.optimize import optimize
 from jaxsig._search.result import Result, SearchInterrupted
+from jaxsig._search.starts import starting_plan
 
 _NOT_OPTIONS = (
     *("problem", "splits", "progress", "strict", "options", "checkpoint", "restart"),

@@ -1,6 +1,6 @@
 """Iterative optimisation and assignment (Allsop, 1974; Smith and Van Vuren, 1993)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsig._assignment.arguments import roads_of
+from jaxsig._assignment.progression import own_factors
 from jaxsig._assignment.solvers import frank_wolfe
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._assignment.solvers.shortest_paths import Graph
@@ -161,7 +162,11 @@ class Iterative(Method[Alternation]):
     ) -> tuple["Balancer", ArcSupply, Greens]:
         problem, weights = objective.problem, tuple(objective._weights.tolist())
         greens = Greens(*(values.astype(problem.dtype) for values in state.greens))
-        supply = arc_supply(problem, problem.splits, on_host=True)
+        supply, solved = arc_supply(problem, problem.splits, on_host=True), state.at._equilibria
+        if solved.offset is not None:  # platoons stay as they were at the last equilibrium
+            supply = arc_supply(problem, *solved._timing, on_host=True)
+            factor = own_factors((supply, objective._demands.T, solved._arc_flow.T))
+            supply = replace(supply, timing=supply.timing._replace(offset=None), factor=factor)
         return Balancer(objective._space, POLICIES[self.policy], weights), supply, greens
 
 
@@ -223,7 +228,7 @@ class Balancer:
 
     def under(self, supply: ArcSupply, values: PhaseValues) -> ArcSupply:
         """The supply for each demand."""
-        splits, cycle = self.space.timing(values[None])
+        splits, cycle, _ = self.space.timing(values[None])
         cycle = supply.timing.cycle if cycle is None else cycle.T
         return supply.with_timing(Timing(jnp.tile(splits.T, len(self.weights)), cycle))
 
@@ -241,11 +246,12 @@ class Balancer:
             return self._highest(self.space.sizes(abs(pressure)[None])[0])
 
         pressure = of_phases(self.policy)
-        if not self.space.is_cycle.any():
+        if type(self.space) is Splits:
             return pressure
         # The policies say nothing of cycles, so these follow the total time under all of them.
+        # Nothing presses on offsets.
         of_cycles = jax.grad(saved)(values) + level(of_phases(POLICIES["total_time"]))
-        of_shares = jax.grad(lambda x: (self.space.timing(x[None])[0] * pressure).sum())(values)
+        of_shares = jax.grad(lambda x: (self.space.timing(x[None]).splits * pressure).sum())(values)
         return jnp.where(self.space.is_cycle, of_cycles, of_shares + level(pressure))
 
     def _highest(self, pressure: PhaseValues) -> PhaseValues:

@@ -51,14 +51,19 @@ class Result:
 
     @property
     def problem(self) -> Problem:
-        """The problem at the cycles that were found, and so the one to write `splits` with."""
+        """The problem at the cycles and offsets that were found: the one to write `splits` with."""
         assert self._problem is not None
         return self._problem
 
     @property
     def cycles(self) -> Float[np.ndarray, " junctions"]:
         """Seconds, for the junctions in the order of `problem.phases`."""
-        return self.problem.cycle[np.unique(self.problem.plans.junction, return_index=True)[1]]
+        return self.problem.cycle[self.problem._layout.phases.first]
+
+    @property
+    def offsets(self) -> Float[np.ndarray, " junctions"]:
+        """Seconds, likewise. 0 for one that runs free, as `problem.offset` shows."""
+        return np.nan_to_num(self.problem.offset[self.problem._layout.phases.first])
 
     @property
     def total_time(self) -> float:

@@ -18,7 +18,7 @@ from jaxsig._gradients.objective import Plan, Plans
 from jaxsig._model.columns import Label, as_label
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.problem import Problem
-from jaxsig._search.optimize import starting_plan
+from jaxsig._search.starts import starting_plan
 
 _POINTS = {1: 161, 2: 31}  # along each split, by their number
 _GAP = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}  # neighbours are subtracted

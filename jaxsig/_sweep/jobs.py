@@ -25,7 +25,7 @@ from jaxsig._results.runs import Run
 from jaxsig._results.stored import amended, warned
 from jaxsig._search.checkpoint import CheckpointError
 from jaxsig._search.method import options_of
-from jaxsig._search.optimize import METHODS, Search, method_of
+from jaxsig._search.search import METHODS, Search, method_of
 from jaxsig._sweep.spec import (
     DEFAULTS,
     LOAD_DEFAULTS,

@@ -82,7 +82,7 @@ def test_every_choice_of_shares_keeps_the_bounds_in_seconds():
     space = SplitsAndCycles(problem)
     assert space.cycle_range.tolist() == [[23 + 23, 150]]
     corners = space.plans.project(np.random.default_rng(0).normal(0, 9, (200, len(space.place))))
-    splits, cycle = space.timing(np.vstack([space.plans.sample(0, 200), corners]))
+    splits, cycle, _ = space.timing(np.vstack([space.plans.sample(0, 200), corners]))
     green = splits * cycle
     assert ((green > least - 1e-6) & (green < most + 1e-6)).all()
     length = green + lost
@@ -90,7 +90,7 @@ def test_every_choice_of_shares_keeps_the_bounds_in_seconds():
     assert_allclose(length[:, 4:6].sum(axis=1), length[:, 6])
     assert_allclose(length[:, [0, 1, 6]].sum(axis=1), cycle[:, 0])
     for plan in problem.plans.sample(0, 20):
-        splits, cycle = space.timing(space.of(plan)[None])
+        splits, cycle, _ = space.timing(space.of(plan)[None])
         assert_allclose([splits[0], cycle[0]], [plan, problem.cycle], atol=1e-9)
 
 

@@ -101,7 +101,7 @@ def solve_on_columns(goal: Goal, start: Solved | None) -> Solved:
     shares_demand = goal.demand.shape[1] == 1
     if batch > 1 and shares_demand and (start is None or start.pool is None):
         start = solve_on_columns(_of_plan(goal, 0), start and Solved(*_first(start[:3])))
-    guess, pool = _warm(goal.graph, start, spare_slots(goal.graph), dtype)
+    guess, pool = first_pool(goal.graph, start, spare_slots(goal.graph), dtype)
     keeps_pools = batch == 1 or batch * pool.columns[..., 0].nbytes <= _POOLS_KEPT
     steps = min(STEPS_PER_ROUND * goal.max_iterations, np.iinfo(np.int32).max)
 
@@ -202,9 +202,9 @@ def newton_on_columns(
     spare: int,
 ) -> Solved:
     """Pure, and its flows are differentiable. The pool of `start` must carry `demand`."""
-    guess, pool = _warm(graph, start, spare, demand.dtype)
+    guess, pool = first_pool(graph, start, spare, demand.dtype)
     plans = lax.stop_gradient((supply, pool, guess, demand, limits))
-    solved = each_plan(partial(_one_on_columns, graph, spare), plans)
+    solved = each_plan(partial(_one_on_columns, graph), plans)
     return solved._replace(flow=flow_of_pools(graph, supply, demand, solved.pool, solved.flow))
 
 
@@ -239,7 +239,7 @@ def newton_from_routes(
     most = jnp.minimum(limits.iterations, MAX_ITERATIONS["newton"])
     task = newton.Task(supply, trips, start.shares, damping, limits.gap / 2, most)
     shares, flow, _, steps = batched(newton.solve)(routes.choices, lax.stop_gradient(task))
-    gap = _true_gap(graph, lax.stop_gradient((supply, demand, flow)))
+    gap = true_gap(graph, lax.stop_gradient((supply, demand, flow)))
 
     def on_routes() -> ArcValues:
         return flow_on_routes(routes.choices, supply, trips, shares)
@@ -275,7 +275,7 @@ def newton_from_routes(
 def frank_wolfe_on_arcs(graph: Graph, task: frank_wolfe.Task, solver: str) -> Solved:
     """Frank-Wolfe as a pure function."""
     kernel = batched(partial(frank_wolfe.solve, memory=frank_wolfe.MEMORY[solver]))
-    return Solved(*kernel(graph, _without_derivative(task)))
+    return Solved(*kernel(graph, without_derivative(task)))
 
 
 def _pool_entries(graph: Graph) -> int:
@@ -294,20 +294,27 @@ def _single(pool: Pool) -> Pool:
     return jax.tree.map(lambda leaf: leaf[..., 0], pool)
 
 
-def _warm(graph: Graph, start: Solved | None, spare: int, dtype: Any) -> tuple[ArcValues, Pool]:
+def first_pool(
+    graph: Graph, start: Solved | None, spare: int, dtype: Any
+) -> tuple[ArcValues, Pool]:
     """The flows and the pool to start from."""
     guess = np.zeros((len(graph.tail), 1), dtype) if start is None else start.flow
     if start is not None and start.pool is not None:
-        return guess, start.pool
+        if len(start.pool.weight) == len(graph.origin_place) + spare:
+            return guess, start.pool
+        return guess, each_plan(partial(_resized, len(graph.origin_place), spare), start.pool)
     return guess, jax.tree.map(lambda leaf: leaf[..., None], Pool.empty(graph, spare, dtype))
 
 
-def _one_on_columns(graph: Graph, spare: int, plan: Any) -> Solved:
+def _resized(origins: int, spare: int, pool: Pool) -> Pool:
+    resized = Pool.of(_single(pool).origin_flows(origins), spare)
+    resized = resized._replace(weight=resized.weight * pool.weight.any())
+    return jax.tree.map(lambda leaf: leaf[..., None], resized)
+
+
+def _one_on_columns(graph: Graph, plan: Any) -> Solved:
     supply, pool, guess, demand, (gap, steps) = plan
-    pool, origins = _single(pool), len(graph.origin_place)
-    if len(pool.weight) != origins + spare:
-        resized = Pool.of(pool.origin_flows(origins), spare)
-        pool = resized._replace(weight=resized.weight * pool.weight.any())
+    pool = _single(pool)
     end = plan_by_plan(simplicial.solve)(graph, supply, demand, pool, guess, gap[0], steps[0])
     pool = jax.tree.map(lambda leaf: leaf[..., None], end.pool)
     return Solved(end.flow, end.gap[None], end.steps[None], pool=pool)
@@ -315,14 +322,14 @@ def _one_on_columns(graph: Graph, spare: int, plan: Any) -> Solved:
 
 @partial(compiled, quickly=True)
 def _on_columns(graph: Graph, plans: Any) -> Solved:
-    return each_plan(partial(_one_on_columns, graph, spare_slots(graph)), plans)
+    return each_plan(partial(_one_on_columns, graph), plans)
 
 
 _frank_wolfe = compiled(frank_wolfe.solve, static_argnames="memory")
 
 
 @batched
-def _true_gap(graph: Graph, plans: tuple[Supply, PairValues, ArcValues]) -> PlanValues:
+def true_gap(graph: Graph, plans: tuple[Supply, PairValues, ArcValues]) -> PlanValues:
     supply, demand, flow = plans
     flow = widen(flow, plans)
     time = supply.arc_times()(flow)
@@ -330,10 +337,11 @@ def _true_gap(graph: Graph, plans: tuple[Supply, PairValues, ArcValues]) -> Plan
 
 
 @jax.custom_jvp
-def _without_derivative(task: frank_wolfe.Task) -> frank_wolfe.Task:
-    return task
+def without_derivative(inputs: Any) -> Any:
+    """Its inputs, and an error if anything is differentiated through them."""
+    return inputs
 
 
-@_without_derivative.defjvp
+@without_derivative.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise InputError('Frank-Wolfe keeps no routes, which derivatives need; use solver="newton"')

@@ -67,6 +67,7 @@ class Tables:
         self._rows: list[dict[str, Any]] = []
         self._pairs: list[tuple[str, str, float, str]] = []
         self._points: dict[str, tuple[float, float]] = {}
+        self._relays: dict[Any, Any] = {}
 
         streams: dict[tuple[Turn, str], Any] = defaultdict(float)
         for kind, turns, profile, is_fixed in self._journeys(totals):
@@ -100,6 +101,7 @@ class Tables:
         return Network(
             **columns,
             coordinates=self._points,
+            _relays=self._relays,
             time_unit="seconds",
             source=Source(name, self._lines),
         )
@@ -123,6 +125,7 @@ class Tables:
                     "phase": number,
                     "cycle": program.cycle,
                     "group": groups.get(name),
+                    "offset": program.offset,
                     "min_green": least - phase.lost,
                     "max_green": most - phase.lost if most < math.inf else None,
                     "lost_time": phase.lost,
@@ -276,7 +279,7 @@ class Tables:
             if flow := self.fixed.get((turn, kind)):
                 if kind == self.kind and turn in self._open:
                     self._add(edge, f"{label} onward", label, head)
-                head = label
+                self._relays[label], head = head, label
                 self._pairs.append((ROUTES, head, flow, f"edge {edge}"))
             for tail, own in by_tail.items():
                 self._points[head] = self._points.get(head, own[0].getToLane().getShape()[0])

@@ -46,14 +46,21 @@ class SumoScenario:
         """The programs under a plan. Today's plan gives today's programs, actuated or not."""
         plan = feasible_plan(problem, splits)
         before = {name: [p.duration for p in own.phases] for name, own in self.programs.items()}
-        if self._durations(problem, plan) == before:
+        stated = dict(
+            zip((junction for junction, _ in problem.phases), problem.offset, strict=True)
+        )
+        offsets = {
+            name: round(stated.get(as_label(name), own.offset), _DIGITS)  # a cut has only some
+            for name, own in self.programs.items()
+        }
+        is_moved = any(offsets[n] != round(own.offset, _DIGITS) for n, own in self.programs.items())
+        if self._durations(problem, plan) == before and not is_moved:
             logics = [program.as_it_is() for program in self.programs.values()]
         else:
             after = self._durations(problem, round_plan(problem, plan, seconds=self.resolution))
-            known = {junction for junction, _ in problem.phases}  # a cut has only some
             logics = [
-                program.retimed(after[name], program.offset)
-                if as_label(name) in known
+                program.retimed(after[name], offsets[name])
+                if as_label(name) in stated
                 else program.as_it_is()
                 for name, program in self.programs.items()
             ]

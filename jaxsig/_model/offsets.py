@@ -1,0 +1,194 @@
+"""Offsets as variables of a search, and the groups of signals that are to keep time together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from scipy.cluster.hierarchy import DisjointSet
+
+from jaxsig._errors import some_of
+from jaxsig._model.columns import Label
+from jaxsig._model.feasible import FeasiblePlans
+from jaxsig._model.network import SECONDS_PER_UNIT
+from jaxsig._model.problem import Problem
+from jaxsig._model.rebuilding import changed
+from jaxsig._model.supply import Timing
+from jaxsig._model.variables import (
+    PhaseValues,
+    Splits,
+    SplitsAndCycles,
+    Values,
+    sums_by,
+    with_timing,
+)
+from jaxsig._model.ways import Ways, ways_of
+
+# The coupling index is the veh/h between two signals over the seconds that they take. This much is
+# worth a common cycle; one that two signals have anyway costs nothing to use.
+_STRONG, _ANY = 10.0, 0.05
+
+
+class WithOffsets(Splits):
+    """The variables of another space, and then a pair for each coordinated junction.
+
+    A pair sums to one like any shares. Their difference is the share of the cycle by which the
+    offset is later than today's, so a search has a whole cycle of room to either side.
+
+    Attributes:
+        coordinated: The positions of the junctions whose offsets vary.
+        group: [junctions] The position of the first junction of each one's group.
+        is_offset: [variables]
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        inner: Splits | None,
+        held: Float[np.ndarray, " phases"],
+        groups: Sequence[Label | None],
+        coordinated: Int[np.ndarray, " count"],
+    ) -> None:
+        """Without an `inner` space the splits are the `held` ones."""
+        self._problem, self._inner, self._held, self._labels = problem, inner, held, groups
+        self.coordinated, self._key = coordinated, object()
+        self.group = np.array([at if x is None else groups.index(x) for at, x in enumerate(groups)])
+        self._first = 0 if inner is None else len(inner.place)
+        count, junction = 2 * len(coordinated), problem.plans.junction
+        parts = ([[[[at, at + 1]]] for at in range(self._first, self._first + count, 2)],)
+        arrays = np.zeros(count), np.ones(count), np.zeros(count)
+        self.place, self.is_cycle = coordinated.repeat(2), np.zeros(count, bool)
+        self.notes = _note_groups(problem, groups)
+        if inner is not None:
+            parts = (inner.plans._junctions, *parts)
+            own = inner.plans.lower, inner.plans.upper, inner.lost
+            arrays = map(np.concatenate, zip(own, arrays, strict=True))
+            self.place = np.concatenate([inner.place, self.place])
+            self.is_cycle = np.concatenate([inner.is_cycle, self.is_cycle])
+            self.margin, self.notes = inner.margin, [*inner.notes, *self.notes]
+        self.plans = FeasiblePlans([x for part in parts for x in part], *arrays)
+        self.is_offset = np.arange(len(self.place)) >= self._first
+
+        self._is_moved: Bool[np.ndarray, " phases"] = np.isin(junction, coordinated)
+        self._pair = self._first + 2 * np.searchsorted(coordinated, junction) * self._is_moved
+
+    def of(self, splits: Float[np.ndarray, " phases"]) -> Float[np.ndarray, " variables"]:
+        inner = [] if self._inner is None else self._inner.of(splits)
+        return np.concatenate([inner, np.full(2 * len(self.coordinated), 0.5)])
+
+    def timing(self, values: Values) -> Timing:
+        xp, problem = values.__array_namespace__(), self._problem
+        as_array = partial(xp.asarray, dtype=values.dtype)
+        if self._inner is None:
+            timing = Timing(xp.tile(as_array(self._held), (len(values), 1)), None)
+        else:
+            timing = self._inner.timing(values[:, : self._first])
+        today = as_array(np.nan_to_num(problem.offset / problem.cycle))
+        share = today + values[:, self._pair] - values[:, self._pair + 1]
+        offset = share * (as_array(problem.cycle) if timing.cycle is None else timing.cycle)
+        return timing._replace(offset=xp.where(self._is_moved, offset, as_array(problem.offset)))
+
+    def slopes(self, values: Values, by: Timing) -> Values:
+        return self._pulled_back(values, by)
+
+    def sizes(self, of_phases: PhaseValues) -> Values:
+        own = sums_by(of_phases, self._problem.plans.junction)[:, self.coordinated.repeat(2)]
+        inner = [] if self._inner is None else [self._inner.sizes(of_phases)]
+        return own.__array_namespace__().concat([*inner, own], axis=1)
+
+    def wrapped(self, values: Values) -> Values:
+        """The same plans, with every offset within half a cycle of today's."""
+        return values.__array_namespace__().where(
+            self.is_offset, (values - 0.25) % 0.5 + 0.25, values
+        )
+
+    def plan(
+        self, values: Float[np.ndarray, " variables"], seconds: float | None
+    ) -> tuple[Problem, Float[np.ndarray, " phases"]]:
+        problem, splits = self._problem, self._held
+        if self._inner is not None:
+            problem, splits = self._inner.plan(values[: self._first], seconds)
+        (cycle, offset), today = self.timing(values[None])[1:], np.nan_to_num(problem.offset)
+        assert offset is not None
+        offset = offset[0] if cycle is None else offset[0] / cycle[0] * problem.cycle
+        # Only differences matter, so among signals with one cycle the first keeps its offset.
+        for length in np.unique(problem.cycle[self._is_moved]):
+            own = self._is_moved & (problem.cycle == length)
+            offset[own] += (today - offset)[own][0]
+        if seconds is not None:
+            offset = np.round(offset / seconds) * seconds
+        offset = np.where(self._is_moved, np.round(offset, 6) % problem.cycle, problem.offset)
+        labels = [self._labels[junction] for junction in problem.plans.junction]
+        rows = problem._layout.phases.of_row
+        signals = changed(problem.signals, group=[labels[phase] for phase in rows])
+        problem = replace(problem, _layout=replace(problem._layout, signals=signals))
+        return with_timing(problem, splits, problem.cycle, offset), splits
+
+
+def propose_groups(
+    problem: Problem, flow: Float[np.ndarray, " arcs"], cycles: SplitsAndCycles | None
+) -> tuple[list[Label | None], Int[np.ndarray, " count"]]:
+    """A group for each junction, and those of them that platoons link within their groups.
+
+    Stated groups stay apart, and signals that are stated to run free go on doing so. The others
+    join their neighbours, the most strongly coupled first, if some cycle suits them all.
+    """
+    phases = problem._layout.phases
+    labels = problem.signals._of_junctions("group", [])
+    may_join = ~np.isnan(phases.offset[phases.first]) | np.isnan(phases.offset).all()
+    if cycles is None:
+        ranges = phases.cycle[phases.first, None].repeat(2, axis=1)
+    else:
+        ranges = cycles.cycle_range[cycles.group[phases.first]]
+    joined = DisjointSet(range(len(labels)))
+    for junction, label in enumerate(labels):
+        joined.merge(junction, junction if label is None else labels.index(label))
+
+    linked = set()
+    for (one, other), index in _coupling(problem, flow).items():
+        ends = [joined[one], joined[other]]
+        shortest, longest = ranges[ends, 0].max(), ranges[ends, 1].min()
+        stated = [labels[end] for end in ends if labels[end] is not None]
+        is_worth_it = index >= _STRONG or not np.ptp(ranges[ends])
+        if is_worth_it and len(stated) < 2 and shortest <= longest and may_join[ends].all():
+            joined.merge(one, other)
+            ranges[joined[one]], labels[joined[one]] = (shortest, longest), (*stated, None)[0]
+        if joined.connected(one, other) or (not np.ptp(ranges[ends]) and may_join[ends].all()):
+            linked |= {one, other}
+
+    def label_of(junction: int) -> Label | None:
+        if labels[joined[junction]] is not None or joined.subset_size(junction) == 1:
+            return labels[joined[junction]]
+        return f"with {phases.labels[phases.first[min(joined.subset(junction))]][0]}"
+
+    return list(map(label_of, range(len(labels)))), np.array(sorted(linked), int)
+
+
+def _coupling(problem: Problem, flow: Float[np.ndarray, " arcs"]) -> "pd.Series[float]":
+    """The index of each two junctions that platoons link, the highest first."""
+    ways, flow = ways_of(problem._layout), flow[: len(problem._layout.groups)]
+    found = _shares_and_cruise(ways, flow, problem.demand, problem.free_flow_time)
+    share, cruise = map(np.asarray, found)
+    seconds = np.maximum(cruise * SECONDS_PER_UNIT[problem.network.time_unit], 1)
+    one, other = np.sort(ways.junction[[ways.source, ways.target]], axis=0)
+    index = pd.Series(flow[ways.target] * share / seconds)[one != other]
+    index = index.groupby([one[one != other], other[one != other]]).sum()
+    return index[index >= _ANY].sort_values(ascending=False, kind="stable")
+
+
+@partial(jax.jit, static_argnums=0)
+def _shares_and_cruise(ways: Ways, flow: Any, demand: Any, free_flow_time: Any) -> tuple[Any, Any]:
+    return ways.shares(flow, demand), ways.cruise(free_flow_time)
+
+
+def _note_groups(problem: Problem, groups: Sequence[Label | None]) -> list[str]:
+    stated, first = problem.signals._of_junctions("group", []), problem._layout.phases.first
+    new = [
+        problem.phases[p][0] for p, old, x in zip(first, stated, groups, strict=True) if x != old
+    ]
+    note = f"By distance and flow, {len(new):,} junctions were put in groups: {some_of(new)}."
+    return [note] if new else []

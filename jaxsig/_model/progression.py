@@ -1,0 +1,92 @@
+"""From a timing plan and the flows to each lane group's progression factor.
+
+The factor is the wait in platoons over the wait under even arrivals. A cost takes it as a factor on
+the cycle, which in Webster's and the HCM's delay scales the uniform term and no other.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsig._model.profiles import STEPS, SWEEPS, Platoons, Profiles, green_profiles, waits
+from jaxsig._model.supply import ArcSupply, ArcValues, Factors, PairValues
+
+_LIGHTEST = 0.05  # volume / capacity; a lighter queue would clear within a step
+_NO_WAIT = 1e-4  # of the cycle; a group that is always green has a factor of one
+_SAME_CYCLE = 1e-5
+
+
+def with_progression(supply: ArcSupply, demand: PairValues, flow: ArcValues) -> ArcSupply:
+    """The supply with the factors of these flows, if it has progression."""
+    if supply.timing.offset is None:
+        return supply
+    return replace(supply, factor=factors(supply, demand, flow))
+
+
+def factors(
+    supply: ArcSupply,
+    demand: PairValues,
+    flow: ArcValues,
+    *,
+    steps: int = STEPS,
+    sweeps: int = SWEEPS,
+) -> Factors:
+    """For each plan of a batch. A search may ask for a coarser model than the usual one."""
+    plans = (replace(supply, factor=None), demand, flow)
+    axes = jax.tree.map(lambda leaf: leaf.ndim - 1 if leaf.shape[-1] > 1 else None, plans)
+    of_one = partial(_factors, steps, sweeps)
+    if not jax.tree.leaves(axes):
+        return of_one(*plans)[:, None]
+    plans = jax.tree.map(lambda leaf: leaf[..., None] if leaf.shape[-1] > 1 else leaf, plans)
+    return jax.vmap(of_one, axes, 1)(*plans)
+
+
+def _factors(steps: int, sweeps: int, supply: ArcSupply, demand: Array, flow: Array) -> Array:
+    count, flow = supply.arc_index.signalised, flow[: supply.groups, 0]
+    load = jnp.hypot(flow[:count] / supply.lanes().capacity[:count, 0], _LIGHTEST)
+    # What capacity cannot serve is the cost's overflow term, which no offset changes.
+    capacity = _capacity_profiles(supply, steps) / jnp.where(load < 1, load, 1)[:, None]
+    even, in_platoons = waits(capacity, _platoons(supply, demand[:, 0], flow), sweeps=sweeps)
+    return (in_platoons + _NO_WAIT) / (even + _NO_WAIT)
+
+
+def _capacity_profiles(supply: ArcSupply, steps: int) -> Profiles:
+    """With a mean of one."""
+    assert supply.ways is not None
+    index, splits = supply.arc_index, supply.splits[:, 0]
+    length = jnp.append(splits + (supply.lost_time / supply.timing.cycle)[:, 0], 0)
+    green = green_profiles(length[supply.ways.earlier].sum(axis=1), splits, steps)
+    rate = supply.service_saturation()
+    rate = jnp.where(rate > 0, rate, 1)  # of a closed road
+    total = jax.ops.segment_sum(
+        rate * green[index.service_phase], index.service_group, index.signalised
+    )
+    if index.concurrent.service.size:  # greens that show together count once
+        highest = jax.ops.segment_max(rate, index.service_group, index.signalised)
+        total = jnp.where(total > highest, highest, total)
+    return total / total.mean(axis=1, keepdims=True)
+
+
+def _platoons(supply: ArcSupply, demand: Array, flow: Array) -> Platoons:
+    """Between signals that keep time with each other. From any other, vehicles arrive evenly."""
+    assert supply.ways is not None
+    assert supply.timing.offset is not None
+    ways, phase = supply.ways, supply.arc_index.group_phase
+    cycle, offset = supply.timing.cycle[phase, 0], supply.timing.offset[phase, 0]
+    source, target = ways.source, ways.target
+    is_free = jnp.isnan(offset)
+    is_in_step = abs(cycle[source] - cycle[target]) < _SAME_CYCLE * cycle[target]
+    is_in_step &= ~is_free[source] & ~is_free[target]
+    is_in_step |= ways.junction[source] == ways.junction[target]
+    offset = jnp.where(is_free, 0, offset)
+    cruise = supply.seconds_per_unit * ways.cruise(supply.free_flow_time[:, 0])
+    return Platoons(
+        source,
+        target,
+        jnp.where(is_in_step, ways.shares(flow, demand), 0),
+        cruise / cycle[target],
+        (offset[source] - offset[target]) / cycle[target],
+    )
