@@ -26,6 +26,7 @@ SIGNAL_SCHEMA = Schema(
         **{name: (f"{name} (s)",) for name in _TIMES},
     },
     units={"saturation_flow": HOURLY, **dict.fromkeys(_TIMES, SECONDS)},
+    lenient={"offset": SECONDS},
 )
 _EXACT = 1e-14  # a plan this near the feasible set keeps its last digit
 _SINGLE_PRECISION = 1e-6
@@ -49,7 +50,7 @@ def write_signals(path: PathLike, problem: Problem, splits: Float[ArrayLike, " p
 
 
 def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.DataFrame:
-    """The problem's signal table with the greens of `splits`, in seconds."""
+    """The problem's signal table with the greens of `splits`, in seconds, and its offsets."""
     signals = problem.signals
     seconds = feasible_plan(problem, splits) * problem.cycle
     seconds = np.maximum(seconds, problem._layout.phases.min_green)  # even in the last digit
@@ -63,7 +64,16 @@ def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.Da
     rows = zip(signals.junction, signals.phase, strict=True)
     known["green"] = pd.Series([green[phase] for phase in rows], dtype=float)
 
-    layout = list(signals.source.layout) if isinstance(signals.source, Table) else []
+    table = signals.source if isinstance(signals.source, Table) else None
+    layout = list(table.layout) if table else []
+    offset = _offsets(problem, splits)
+    stated = np.broadcast_to(table.columns.get("offset", np.nan) if table else np.nan, offset.shape)
+    if not np.array_equal(offset, stated, equal_nan=True):
+        known["offset"] = pd.Series(offset)
+        was_read = table is not None and "offset" in table.columns
+        for position, (heading, cells) in enumerate(layout):
+            if SIGNAL_SCHEMA.lenient_name(heading):  # what was not understood is not lost
+                layout[position] = ("offset", None) if was_read else (f"former {heading}", cells)
     layout += [
         (name, None)
         for name, values in known.items()
@@ -71,6 +81,16 @@ def signal_frame(problem: Problem, splits: Float[ArrayLike, " phases"]) -> pd.Da
     ]
     columns = [known[name] if cells is None else pd.Series(cells) for name, cells in layout]
     return pd.concat(columns, axis="columns").set_axis([name for name, _ in layout], axis="columns")
+
+
+def _offsets(problem: Problem, splits: Float[ArrayLike, " phases"]) -> Float[np.ndarray, " rows"]:
+    """Without progression a format keeps its own reference point, and the first barrier moves."""
+    signals = problem.signals
+    kept_offsets = getattr(problem._provenance.original, "kept_offsets", None)
+    if problem.progression or kept_offsets is None:
+        return signals.offset
+    kept = kept_offsets(problem, splits)
+    return np.array([kept.get(junction, np.nan) for junction in signals.junction], float)
 
 
 def feasible_plan(problem: Problem, splits: Float[ArrayLike, " phases"]) -> np.ndarray:

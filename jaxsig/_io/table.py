@@ -34,6 +34,7 @@ _NEAR_MISS = 0.8  # difflib's ratio for one slip in a name of five letters
 _SHOWN = 40  # headings in a message
 _CUT = 10  # the letters of a name that a shapefile keeps
 _ROW_NUMBER = re.compile(r"|unnamed: \d+|index|row|#|no\.?|(.*[\W_]|f|o|object)?id")
+_BRACKETS = re.compile(r"[\s_]*[(\[](.*)[)\]]$")
 _NOT_HOURLY_TRAFFIC = re.compile(
     r"time|minutes|dist|length|cost|toll|speed|access|^(hour|period|year)$"
     r"|day|daily|aadt|\d[ _-]?min|thousand|['(]1?000|share|%"
@@ -56,6 +57,8 @@ class Schema:
         units: Those that a column may state. Its values are converted to the first.
         open_units: The columns that are left as stated, since the format settles their unit later.
         tidy: What rewrites a column's cells before they are read as numbers.
+        lenient: Columns of numbers, with their units, that a table may also have for a purpose
+            of its own. They keep their cells in the layout, and a fault in them is only a note.
         traffic: The column that a lone column of numbers is, under any heading.
     """
 
@@ -67,6 +70,7 @@ class Schema:
     units: Mapping[str, Sizes] = field(default_factory=dict)
     open_units: tuple[str, ...] = ()
     tidy: Mapping[str, Callable[[str], str]] = field(default_factory=dict)
+    lenient: Mapping[str, Sizes] = field(default_factory=dict)
     traffic: str | None = None
 
     @cached_property
@@ -84,6 +88,11 @@ class Schema:
     def name_of(self, heading: str) -> str | None:
         """The column that a heading means, whatever its case, spaces and punctuation."""
         return self._spelt_out(heading) or self._implied(heading)
+
+    def lenient_name(self, heading: str) -> str | None:
+        """The lenient column that a heading means, whatever it has in brackets."""
+        name = _BRACKETS.sub("", heading).casefold()
+        return name if name in self.lenient else None
 
     def read_header(
         self, header: Sequence[str], cells: Sequence[Iterable[Cell]], place: str, notes: list[str]
@@ -241,12 +250,26 @@ def make_table(
         notes.append(f"{source.name}: stated units were followed in {', '.join(listed)}.")
     stated = {column: stated[column] for column in stated if column in schema.open_units}
 
+    header = list(header)
+    for name, sizes in schema.lenient.items():
+        found = [i for i, heading in enumerate(header) if schema.lenient_name(heading) == name]
+        for position in found:  # the row of units is not written back, so the heading takes it
+            if unit := str(under[position]).strip(_NO_UNIT):
+                said = split_heading(header[position])[1] or next(iter(sizes))
+                header[position] += "" if unit_named(unit) == unit_named(said) else f" ({unit})"
+        try:
+            if headed := [(header[position], cells[position]) for position in found]:
+                columns[name] = _lenient_column(source, name, headed, sizes, delimiter)
+        except InputError as error:
+            notes.append(f"{error.faults[0]}. So no {name} is read.")
+
     layout = [
         (column, None) if column else (unprotect(heading), [unprotect(str(v)) for v in values])
         for column, heading, values in zip(names, header, cells, strict=True)
         if column or heading or any(values)
     ]
-    if unknown := [repr(heading) for heading, values in layout if values]:
+    unknown = [repr(h) for h, values in layout if values and schema.lenient_name(h) not in columns]
+    if unknown:
         notes.append(f"{source.name}: these columns are not used: {', '.join(unknown)}.")
     return Table(
         source.name, source.lines, source.places, columns=columns, layout=layout, stated=stated
@@ -302,6 +325,24 @@ def _column_unit(place: str, name: str, statements: Sequence[Cell], sizes: Sizes
             f"{' or '.join(sizes)}; convert its values, and correct the unit"
         )
     return units.pop() if units else ""
+
+
+def _lenient_column(
+    source: Source,
+    name: str,
+    found: Sequence[tuple[str, Sequence[Cell]]],
+    sizes: Sizes,
+    delimiter: str,
+) -> list[float]:
+    (heading, cells), *others = found
+    if others:
+        raise InputError(f"{source.name}: {heading!r} and {others[0][0]!r} are both {name}")
+    unit = _column_unit(source.name, name, _BRACKETS.findall(heading), sizes)
+    bare, units = split_column(cells, unit, sizes)
+    values = parse_numbers({name: bare}, delimiter, source, [])[name]
+    numbers = converted(values, units, sizes, next(iter(sizes)))
+    raise_faults(source.faults(np.flatnonzero(np.isinf(numbers)), f"{name} is infinite"))
+    return numbers.tolist()
 
 
 def _tidied(

@@ -75,6 +75,8 @@ def file_names(problem: Problem, command: str, options: Mapping[str, Any]) -> li
     if command == "optimize":
         names.append(REPORT)
         with suppress(InputError):
+            if "offset" in str(options.get("vary")):  # a format may have a file just for them
+                problem = with_timing(problem, problem.splits, problem.cycle, 0 * problem.cycle)
             names += _retimed(problem, problem.splits)
     return names
 

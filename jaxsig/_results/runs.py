@@ -84,7 +84,7 @@ class Run:
         scratch, scales = None, {"demand_scales": demand_scales} if demand_scales else {}
         if demand_scales:
             options["demands"] = np.outer(demand_scales, self.problem.demand)
-        self._check_out("optimize")
+        self._check_out("optimize", vary=options.get("vary"))
         if self.out is not None and options.get("checkpoint") is None:
             scratch = options["checkpoint"] = Path(self.out, CHECKPOINT).expanduser()
         try:
@@ -116,9 +116,9 @@ class Run:
         )
         return self._stored(results, comparison.gradients), comparison
 
-    def _check_out(self, command: str) -> None:
+    def _check_out(self, command: str, **options: Any) -> None:
         if self.out is not None:
-            names = file_names(self.problem, command, self.options)
+            names = file_names(self.problem, command, {**self.options, **options})
             check_folder(self.out, names, inputs=self.inputs)
 
     def _described(

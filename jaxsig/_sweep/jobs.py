@@ -130,10 +130,13 @@ def _job(run: Options, inputs: Inputs) -> Job:
     options = {
         k: v for k, v in (shown | places).items() if v is not None and (k, v) not in _LATER_DEFAULTS
     }
+    # Runs without progression were stored under an identity that leaves the offsets' table out.
+    has_offsets = shown["progression"] or "offset" in str(shown["vary"])
+    unused = _UNUSED_FILES if has_offsets else {*_UNUSED_FILES, "signal_coordination.csv"}
     files = [
         (path.name, inputs.hashes[str(path)])
         for path in inputs.files
-        if path.name.lower() not in _UNUSED_FILES or path in inputs.options.values()
+        if path.name.lower() not in unused or path in inputs.options.values()
     ]
     identity = hashlib.sha256(json.dumps([options, files], sort_keys=True).encode()).hexdigest()
     network = re.sub(r"[^A-Za-z0-9]+", "_", Path(options["network"]).stem).strip("_")[:30]

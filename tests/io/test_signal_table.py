@@ -6,6 +6,7 @@ import pytest
 
 import jaxsig
 from jaxsig import InputError
+from jaxsig._model.variables import with_timing
 
 TABLE = """Street;Junction;Phase;From node;To node;Min green (s);max_green;cycle;lost_time
 High St, north;=1+1;walk;;;12;12;90;
@@ -155,3 +156,67 @@ def test_units_that_cannot_be_converted_are_refused(town, tmp_path, header, caus
     path.write_text(f"junction,phase,from_node,to_node,{header}\n3,a,1,3,50\n3,b,4,3,50\n")
     with pytest.raises(InputError, match=cause):
         jaxsig.load(town, signals=path)
+
+
+def with_columns(tmp_path, header, first, second):
+    path = tmp_path / "own.csv"
+    path.write_text(
+        f"junction,phase,from_node,to_node,{header}\n3,a,1,3,{first}\n3,b,4,3,{second}\n"
+    )
+    return path
+
+
+def rewritten(tmp_path, problem):
+    """The cells that are written between to_node and green."""
+    jaxsig.write_signals(tmp_path / "out.csv", problem, problem.splits)
+    rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
+    return [",".join(row[4 : rows[0].index("green")]) for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "seconds"),
+    [
+        ("offset", "-12.5", -12.5),
+        ("Offset (s)", '"12,5"', 12.5),
+        ("OFFSET", "30 s", 30),
+        ("offset,lost_time\n,,,,min,s", "0.5,0", 30),
+    ],
+)
+def test_offsets_are_read_and_written(town, tmp_path, header, value, seconds):
+    path = with_columns(tmp_path, header, value, value)
+    problem = jaxsig.load(town, signals=path, progression=True)
+    assert problem.offset.tolist() == [seconds] * 2
+    assert "offset" not in " ".join(problem.notes).replace(str(tmp_path), "").lower()
+    rewritten(tmp_path, problem)
+    assert jaxsig.load(town, signals=tmp_path / "out.csv").offset.tolist() == [seconds] * 2
+    moved = with_timing(problem, problem.splits, problem.cycle, np.array([-7.25, -7.25]))
+    assert [row.split(",")[0] for row in rewritten(tmp_path, moved)] == ["offset", *["-7.25"] * 2]
+    frame = pd.read_csv(tmp_path / "out.csv")
+    assert jaxsig.load(town, signals=frame).offset.tolist() == [-7.25] * 2
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "note"),
+    [
+        ("offset", "kerb", "4", "line 2: offset is not a finite number"),
+        ("offset", "1e999", "", "offset is infinite"),
+        ("Offset (ft)", "12", "12", "said to be in 'ft'"),
+        ("offset,Offset", "1,2", "1,2", "are both offset"),
+        ("offsets", "3", "3", "not used: 'offsets'"),
+    ],
+)
+def test_a_column_that_only_looks_like_offsets_is_kept(town, tmp_path, header, first, second, note):
+    problem = jaxsig.load(town, signals=with_columns(tmp_path, header, first, second))
+    assert np.isnan(problem.offset).all()
+    assert note in " ".join(problem.notes)
+    assert rewritten(tmp_path, problem) == [header, first, second]
+    moved = with_timing(problem, problem.splits, problem.cycle, np.array([5.0, 5.0]))
+    assert rewritten(tmp_path, moved)[1:] == [f"{first},100.0", f"{second},100.0"]  # and the cycle
+    assert jaxsig.load(town, signals=tmp_path / "out.csv").offset.tolist() == [5, 5]
+
+
+def test_offsets_that_differ_in_a_junction_are_refused_only_with_progression(town, tmp_path):
+    path = with_columns(tmp_path, "Offset", "007", "12")
+    assert rewritten(tmp_path, jaxsig.load(town, signals=path)) == ["Offset", "007", "12"]
+    with pytest.raises(InputError, match=r"line 2: junction 3 has offset 7\.0 and 12\.0"):
+        jaxsig.load(town, signals=path, progression=True)

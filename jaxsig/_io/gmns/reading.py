@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsig._errors import InputError, Source, choose, raise_faults, some_of
 from jaxsig._io.demand import read_demand
+from jaxsig._io.gmns.coordination import COORDINATION, read_coordination
 from jaxsig._io.gmns.links import NodeTable, build_network, read_links, read_nodes, read_supply
 from jaxsig._io.gmns.movements import MovementTable, build_turns, read_movements
 from jaxsig._io.gmns.plans import TimingPhase, read_phases
@@ -17,7 +18,6 @@ from jaxsig._io.gmns.signals import (
     PhaseMovement,
     Timings,
     build_signals,
-    cycle_groups,
     read_services,
 )
 from jaxsig._io.gmns.tables import SCHEMAS, Use, has_rows, numbers, read_gmns_table
@@ -42,11 +42,10 @@ _BY_LINK = "lanes and capacities are those of whole links and of movements"
 UNUSED = {
     **dict.fromkeys(("lane", "lane_tod"), _BY_LINK),
     **dict.fromkeys(("segment", "segment_tod", "segment_lane", "segment_lane_tod"), _BY_LINK),
-    "signal_coordination": "it shows only who shares a cycle, so check a new plan's offsets",
     "signal_detector": "signals are timed as fixed",
 }
 
-_WHEN_NEEDED = (*CHANGES, TIME_SETS)
+_WHEN_NEEDED = (*CHANGES, TIME_SETS, COORDINATION)
 _SIGNAL_TABLES = tuple(kind for kind in SCHEMAS if kind.startswith("signal"))
 _TIMINGS = ("signal_timing_plan", "signal_timing_phase", "signal_phase_mvmt")
 _UNLIMITED = 1e6  # veh/h, of a connector; it takes no time at any flow
@@ -133,16 +132,19 @@ def read(
 
     turns = build_turns(movements, links, time_unit, notes) if movements else None
     network = build_network(links, nodes, supply, turns, time_unit)
-    signals = None
+    signals, timings = None, None
     if phases:
         table = tables["signal_timing_phase"]
-        groups = cycle_groups(files.get("signal_coordination"), table, phases)
+        coordination = read_coordination(files.get(COORDINATION), table, phases, notes)
         signals = build_signals(
-            table, phases, services, network, supply, permitted_factor, groups, notes
+            table, phases, services, network, supply, permitted_factor, coordination.groups, notes
         )
+        if signals:
+            signals = coordination.with_offsets(signals)
+            stated = {kind: tables[kind] for kind in _SIGNAL_TABLES if kind in tables}
+            timings = Timings(stated, phases, coordination)
     linked = set(network.nodes)
     zones = [own[0] for own in nodes.zones.values() if len(own) == 1 and own[0] in linked]
-    timings = Timings({kind: tables[kind] for kind in _SIGNAL_TABLES if kind in tables}, phases)
     return Scenario(
         network=network,
         demand=demand,
@@ -152,7 +154,7 @@ def read(
         capacity_is_saturation=bool(np.isnan(numbers(links.table, "VDF_cap1")).all()),
         place_demand=partial(place_demand, nodes, demand_ids),
         zones=tuple(zones) or None,
-        original=timings if signals else None,
+        original=timings,
         notes=tuple(notes),
     )
 

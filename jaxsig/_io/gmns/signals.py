@@ -4,15 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
-from scipy.cluster.hierarchy import DisjointSet
 
 from jaxsig._errors import InputError, some_of
+from jaxsig._io.gmns.coordination import COORDINATION, Coordination
 from jaxsig._io.gmns.links import DirectedLink, RoadSupply
 from jaxsig._io.gmns.movements import Movement, MovementTable
 from jaxsig._io.gmns.plans import TimingPhase
@@ -27,17 +26,14 @@ from jaxsig._io.gmns.tables import (
     words,
 )
 from jaxsig._io.output import PathLike, csv_text, write_files
-from jaxsig._io.signal_table import signal_frame
-from jaxsig._io.table import Schema, Table, read_table
+from jaxsig._io.signal_table import feasible_plan, signal_frame
+from jaxsig._io.table import Table
 from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem
 from jaxsig._model.signals import Signals
 
 _PROTECTIONS = ("", "protected", "permitted", "rtor")
-
-_TIES = ("timing_plan_id", "controller_id", "coord_contr_id")
-_COORDINATION = Schema(labels=_TIES, numbers=(), required=_TIES)
 
 _DECIMALS = 10  # of a green: 30 is not written as 29.999999999999996, and no total can tell
 
@@ -132,29 +128,6 @@ def build_signals(
     return Signals(**columns, source=table.select([phase.row for phase, _ in rows]))
 
 
-def cycle_groups(
-    path: Path | None, table: Table, phases: Sequence[TimingPhase]
-) -> dict[Label, str]:
-    """The controllers that signal_coordination.csv ties together under the chosen plans."""
-    if path is None:
-        return {}
-    plan_ids, cycle = labels(table, "timing_plan_id"), {p.controller: p.cycle for p in phases}
-    chosen = {plan_ids[phase.row] for phase in phases}
-    try:
-        rows = read_table(path, _COORDINATION, [])
-        columns = zip(*(labels(rows, name) for name in _COORDINATION.required), strict=True)
-        ties = [
-            (own, master) for plan, own, master in columns if plan in chosen and master is not None
-        ]
-    except InputError:  # only a search over cycles needs it, and to tie them all is safe
-        ties = [(own, phases[0].controller) for own in cycle]
-    leader = DisjointSet([*cycle, *(end for tie in ties for end in tie)])
-    for tie in ties:
-        leader.merge(*tie)
-    tied = {end for tie in ties for end in tie} & cycle.keys()
-    return {own: f"{leader[own]} at {cycle[own]:g} s" for own in tied}
-
-
 def _turns(
     services: Sequence[PhaseMovement], link_lanes: float, permitted_factor: float
 ) -> list[_PooledTurn]:
@@ -245,11 +218,16 @@ class Timings:
 
     tables: Mapping[str, Table]
     phases: Sequence[TimingPhase]
+    coordination: Coordination
     resolution: float | None = None
 
     def retimed(self, problem: Problem, splits: Float[ArrayLike, " phases"]) -> dict[str, bytes]:
-        """The four signal tables, with the chosen plans made fixed-time plans of these splits."""
-        known = {kind: _known_columns(kind, table) for kind, table in self.tables.items()}
+        """The signal tables, with the chosen plans made fixed-time plans of these splits.
+
+        With progression, signal_coordination.csv is among them and has the problem's offsets.
+        """
+        tables = dict(self.tables)
+        known = {kind: _known_columns(kind, table) for kind, table in tables.items()}
         table = signal_frame(problem, splits)
         green = dict(zip(zip(table.junction, table.phase, strict=True), table.green, strict=True))
         cycle = dict(zip(problem.phases, problem.cycle, strict=True))
@@ -264,19 +242,32 @@ class Timings:
                     plans["cycle_length"][plan] = cycle[key]
                 columns["opt_min_green"][phase.row] = phase.least
                 columns["opt_max_green"][phase.row] = phase.most
-        _fill_required(known, self.tables)
+        _fill_required(known, tables)
+        if problem.progression:
+            if stated := self.coordination.table:
+                tables[COORDINATION] = stated
+            rows = self.coordination.retimed(problem, feasible_plan(problem, splits))
+            if rows["controller_id"]:
+                known[COORDINATION] = rows
         return {
-            f"{kind}.csv": _csv(columns, self.tables.get(kind)).encode()
+            f"{kind}.csv": _csv(columns, tables.get(kind)).encode()
             for kind, columns in known.items()
         }
+
+    def kept_offsets(
+        self, problem: Problem, splits: Float[ArrayLike, " phases"]
+    ) -> dict[Label, float]:
+        """The offsets that the stated signal_coordination.csv gives these splits."""
+        return self.coordination.offsets(problem._layout.phases, feasible_plan(problem, splits))
 
 
 def write_gmns(folder: PathLike, problem: Problem, splits: Float[ArrayLike, " phases"]) -> None:
     """Write the GMNS signal tables of a problem with the greens of `splits`.
 
     Other plans and columns of your own are kept, and the bounds go to `opt_min_green` and
-    `opt_max_green`. `load(network, signals=folder)` reads the tables back. They are written whole
-    or not at all, and never over those that were read.
+    `opt_max_green`. With progression, the problem's offsets go to `signal_coordination.csv`.
+    `load(network, signals=folder)` reads the tables back. They are written whole or not at all,
+    and never over those that were read.
     """
     timings = problem._provenance.original
     if not isinstance(timings, Timings):
@@ -285,6 +276,8 @@ def write_gmns(folder: PathLike, problem: Problem, splits: Float[ArrayLike, " ph
             "write_signals writes any plan as a signal table"
         )
     inputs = [table.name for table in timings.tables.values()]
+    if timings.coordination.table:
+        inputs.append(timings.coordination.table.name)
     write_files(folder, timings.retimed(problem, splits), inputs=inputs)
 
 

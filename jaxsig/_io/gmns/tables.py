@@ -114,6 +114,15 @@ SCHEMAS = {
         numbers=(),
         required=("timing_phase_id", "mvmt_id"),
     ),
+    "signal_coordination": Schema(
+        labels=(
+            *("coordination_id", "timing_plan_id", "controller_id"),
+            *("coord_contr_id", "coord_phase", "coord_ref_to"),
+        ),
+        numbers=("offset",),
+        units={"offset": SECONDS},
+        required=("timing_plan_id", "controller_id", "coord_contr_id"),
+    ),
 }
 
 _NAN = re.compile(r"(?<![^,;\t\n])NaN(?![^,;\t\n])")  # the specification's other way to be blank

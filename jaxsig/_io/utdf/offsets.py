@@ -16,6 +16,7 @@ _REFERENCES = {
     3: ("Start", min),
     4: ("Yield170", min),
 }
+_ACTUATED_COORDINATED = 3  # of Control Type
 
 
 def stated_start(controller: Controller) -> float:
@@ -30,6 +31,20 @@ def kept_start(controller: Controller, splits: Mapping[int, float]) -> float:
     before = reference(controller, events_of(controller, controller.splits))
     after = reference(controller, events_of(controller, splits))
     return around(stated_start(controller) + before, controller.cycle) - after
+
+
+def coordination(
+    controller: Controller, splits: Mapping[int, float], cycle: float, start: float
+) -> dict[str, float]:
+    """The records of [Timeplans] that hold the first barrier to `start` on the common clock."""
+    records: dict[str, float] = {}
+    if not controller.is_coordinated:
+        records["Control Type"] = _ACTUATED_COORDINATED
+    events = events_of(controller, splits)
+    if controller.plan.get("Referenced To") in _REFERENCES and _reference_columns(controller):
+        return records | {"Offset": around(start + reference(controller, events), cycle)}
+    first = controller.barriers[0][0][0].number
+    return records | {"Referenced To": 0, "Reference Phase": first, "Offset": around(start, cycle)}
 
 
 def offset_notes(controllers: Sequence[Controller]) -> Iterator[str]:
@@ -81,11 +96,13 @@ def events_of(controller: Controller, splits: Mapping[int, float]) -> Times:
 
 def reference(controller: Controller, events: Times) -> float:
     """The time that the offset refers to; without a reference phase, the start of the cycle."""
-    plan = controller.plan
-    record, which = _REFERENCES.get(int(plan.get("Referenced To")), _REFERENCES[0])
-    # 206 stands for phases 2 and 6.
-    columns = [f"D{number}" for number in divmod(int(plan.get("Reference Phase")), 100)]
-    return which((events[record][c] for c in columns if c in events[record]), default=0.0)
+    record, which = _REFERENCES.get(int(controller.plan.get("Referenced To")), _REFERENCES[0])
+    return which((events[record][c] for c in _reference_columns(controller)), default=0.0)
+
+
+def _reference_columns(controller: Controller) -> list[str]:
+    numbers = divmod(int(controller.plan.get("Reference Phase")), 100)  # 206 is phases 2 and 6
+    return [controller.phases[n].column for n in numbers if n in controller.phases]
 
 
 def _stated_length(controller: Controller, ring: list[Phase]) -> float:

@@ -29,9 +29,10 @@ _COLUMNS = (
 )
 
 _SIGNALS = (
-    "Signals are modelled as fixed-time and isolated. Actuation, offsets and progression, right "
-    "turns on red, and queues that block other lanes are ignored. Permitted turns keep the "
-    "file's saturation flow in place of gap acceptance, and a lane group's greens count as one."
+    "Signals are modelled as fixed-time. Offsets and progression count only with --progression "
+    "(progression=) or where offsets vary. Actuation, right turns on red, and queues that block "
+    "other lanes are ignored. Permitted turns keep the file's saturation flow in place of gap "
+    "acceptance, and a lane group's greens count as one."
 )
 _SIGNS = "Stop and yield signs cost a fixed delay and some capacity, whatever the crossing traffic."
 _COUNTS = "Counts are hourly volumes times growth; the peak hour factor is not applied."

@@ -45,6 +45,10 @@ class Sheet:
         """A record's numbers, by column."""
         return self.values.get(_key(record), {})
 
+    def has(self, record: str) -> bool:
+        """Whether a record has a line, even a blank one."""
+        return _key(record) in self.lines
+
     def get(self, record: str, column: str = "DATA", default: float = 0.0) -> float:
         """One number, which may be blank."""
         return self.row(record).get(column, default)

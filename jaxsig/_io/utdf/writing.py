@@ -1,7 +1,8 @@
 """Writing a UTDF file back, with only the cells of changed timings replaced."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,21 +14,24 @@ from jaxsig._io.output import PathLike, write_file
 from jaxsig._io.signal_table import feasible_plan
 from jaxsig._io.text import evident_encoding
 from jaxsig._io.utdf.controllers import DIGITS, Controller, around
-from jaxsig._io.utdf.offsets import Times, events_of, kept_start
-from jaxsig._io.utdf.records import Records
+from jaxsig._io.utdf.offsets import Times, coordination, events_of, kept_start, stated_start
+from jaxsig._io.utdf.records import Records, Sheet
+from jaxsig._model.columns import Label
 from jaxsig._model.problem import Problem
 from jaxsig._model.rounding import round_plan
 
 _NAME = "utdf.csv"
 _DATA = 2  # its position in [Timeplans]
+_CYCLE_LENGTH = re.compile(" *".join("cyclelength"), re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?[0-9.,]+(?:[eE][+-]?[0-9]+)?")
 
 
 def write_utdf(path: PathLike, problem: Problem, splits: Float[ArrayLike, " phases"]) -> None:
     """Write the UTDF file that a problem was loaded from, with the timings of `splits`.
 
-    Splits are rounded to the file's precision, and every other byte is kept. The file is written
-    whole or not at all, and never over the one that was read.
+    Splits are rounded to the file's precision, and every other byte is kept. With progression the
+    problem's offsets are written too. The file is written whole or not at all, and never over the
+    one that was read.
 
     Raises:
         InputError: If the splits are not feasible, or the signals are not a UTDF file's own.
@@ -72,34 +76,74 @@ class UtdfFile:
         return 10.0**-digits
 
     def retimed(self, problem: Problem, splits: Float[ArrayLike, " phases"]) -> dict[str, bytes]:
-        """The file under a plan, by name."""
-        plan = round_plan(problem, feasible_plan(problem, splits), seconds=self.resolution)
-        seconds = np.round(plan * problem.cycle + problem._layout.phases.lost_time, DIGITS)
-        new = dict(zip(problem.phases, seconds.tolist(), strict=True))
-
-        cycles = {
-            junction: float(x)
-            for (junction, _), x in zip(problem.phases, problem.cycle, strict=True)
-        }
-
+        """The file under a plan, by name. With progression, it has the problem's offsets."""
         encoding = _lossless_encoding(self.content)
         lines = re.findall(r"[^\r\n]*(?:\r+\n|\r|\n|\Z)", self.content.decode(encoding))
-        for junction, controller in self.controllers.items():
-            old = {number: phase.split for number, phase in controller.phases.items()}
-            wanted = {number: new.get((junction, number), old[number]) for number in old}
-            if wanted == old:
+        digits = round(-math.log10(self.resolution))
+        for controller, wanted, cycle, start in self._timings(problem, splits):
+            plan = {"Cycle Length": cycle}
+            is_same = wanted == controller.splits
+            if problem.progression and not math.isnan(start):
+                if start != stated_start(controller):
+                    start, is_same = round(start, digits), False
+                if is_same and controller.is_coordinated:
+                    continue
+                plan |= coordination(controller, wanted, cycle, start)
+            elif is_same:
                 continue
-            cycle, records = cycles[junction], {}
-            if cycle != controller.cycle:
-                offset = around(controller.plan.get("Offset"), cycle)
-                records = {"Cycle Length": {"DATA": cycle}, "Offset": {"DATA": offset}}
-            for record, times in (records | retime(controller, wanted, cycle)).items():
-                sheet = controller.plan if record in records else controller.timing
-                stated = sheet.row(record)
+            else:
+                start = kept_start(controller, wanted)
+                if cycle != controller.cycle:
+                    plan["Offset"] = around(controller.plan.get("Offset"), cycle)
+            self._set_plan(lines, controller.plan, plan)
+            offset = plan.get("Offset", controller.plan.get("Offset"))
+            for record, times in _phase_records(controller, wanted, cycle, start, offset).items():
+                stated = controller.timing.row(record)
                 if changes := {c: t for c, t in times.items() if stated.get(c, t) != t}:
-                    row = sheet.line_of(record) - 1
+                    row = controller.timing.line_of(record) - 1
                     lines[row] = self._replace(lines[row], changes)
         return {_NAME: "".join(lines).encode(encoding)}
+
+    def kept_offsets(
+        self, problem: Problem, splits: Float[ArrayLike, " phases"]
+    ) -> dict[Label, float]:
+        """The offsets of the file that is written without progression."""
+        return {
+            controller.id: around(kept_start(controller, wanted), cycle)
+            for controller, wanted, cycle, _ in self._timings(problem, splits)
+            if controller.is_coordinated
+        }
+
+    def _timings(
+        self, problem: Problem, splits: Float[ArrayLike, " phases"]
+    ) -> Iterator[tuple[Controller, dict[int, float], float, float]]:
+        """Each of the problem's controllers, with its rounded splits, cycle and offset."""
+        phases = problem._layout.phases
+        plan = round_plan(problem, feasible_plan(problem, splits), seconds=self.resolution)
+        seconds = np.round(plan * phases.cycle + phases.lost_time, DIGITS)
+        new = dict(zip(phases.labels, seconds.tolist(), strict=True))
+        first = {phases.labels[phase][0]: phase for phase in phases.first}
+        for junction, controller in self.controllers.items():
+            if (at := first.get(junction)) is not None:
+                wanted = {n: new.get((junction, n), old) for n, old in controller.splits.items()}
+                yield controller, wanted, float(phases.cycle[at]), float(phases.offset[at])
+
+    def _set_plan(self, lines: list[str], sheet: Sheet, values: Mapping[str, float]) -> None:
+        """Change records of [Timeplans]. One that is absent or blank is made like Cycle Length."""
+        cycle_row = sheet.line_of("Cycle Length") - 1
+        model = lines[cycle_row].rstrip("\r\n") + lines[0][len(lines[0].rstrip("\r\n")) :]
+        for record, value in values.items():
+            row = sheet.line_of(record) - 1
+            if value == round(sheet.get(record), DIGITS):
+                continue
+            if "DATA" in sheet.row(record):
+                lines[row] = self._replace(lines[row], {"DATA": value})
+                continue
+            line = self._replace(_CYCLE_LENGTH.sub(record, model, count=1), {"DATA": value})
+            if sheet.has(record):
+                lines[row] = line
+            else:
+                lines[cycle_row] = line + lines[cycle_row]
 
     def _replace(self, line: str, times: Mapping[str, float]) -> str:
         """Put numbers into a row of [Phases] or [Timeplans], keeping its quotes and spaces."""
@@ -122,17 +166,16 @@ def _lossless_encoding(content: bytes) -> str:
     return "latin-1" if encoding == "utf-8" else encoding
 
 
-def retime(controller: Controller, splits: Mapping[int, float], cycle: float) -> Times:
-    """Every record of [Phases] that depends on the splits, in seconds and by phase number."""
-    after, shift = events_of(controller, splits), kept_start(controller, splits)
-    offset = controller.plan.get("Offset")
-
+def _phase_records(
+    controller: Controller, splits: Mapping[int, float], cycle: float, start: float, offset: float
+) -> Times:
+    """Every record of [Phases] that depends on the plan, whose first barrier is at `start`."""
     times: Times = {}
-    for record, events in after.items():
-        times[record] = {column: around(time + shift, cycle) for column, time in events.items()}
+    for record, events in events_of(controller, splits).items():
+        times[record] = {column: around(time + start, cycle) for column, time in events.items()}
         if record != "End":
             times[f"Local{record}"] = {
-                column: around(time + shift - offset, cycle) for column, time in events.items()
+                column: around(time + start - offset, cycle) for column, time in events.items()
             }
     times["MaxGreen"] = times["ActGreen"] = {
         phase.column: round(splits[number] - phase.clearance, DIGITS)

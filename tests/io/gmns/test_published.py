@@ -14,9 +14,9 @@ SIGNAL_TABLES = ("controller", "timing_plan", "timing_phase", "phase_mvmt")
 SECOND_CONTROLLER = [9, 10, 11, 20, 21, 22, 31, 32, 33, 42, 43, 44]  # timing_phase_id
 
 
-def assert_valid(folder, spec):
+def assert_valid(folder, spec, *others):
     """Check the signal tables against the fields, types, limits and keys of their schemas."""
-    names = [f"signal_{kind}" for kind in SIGNAL_TABLES]
+    names = [f"signal_{kind}" for kind in (*SIGNAL_TABLES, *others)]
     tables = {n: pd.read_csv(folder / f"{n}.csv", dtype=str, keep_default_na=False) for n in names}
     for name, table in tables.items():
         schema = json.loads((spec / f"{name}.schema.json").read_text())
@@ -152,6 +152,15 @@ def test_arlington_corrected_is_optimised_written_and_read_back(data, tmp_path):
     lengths = (plan.min_green + plan.clearance).groupby([plan.barrier, plan.ring]).sum().unstack()
     assert lengths[1].tolist() == pytest.approx(lengths[2].tolist(), abs=1e-9)
     assert lengths[1].sum() == pytest.approx(120, abs=1e-9)
+
+    # The master's phase 2 turns green at 0 s.
+    two = problem.phases.index((6, 2))
+    start = problem.offset + problem._layout.phases.starts(problem.splits)
+    assert (start[two] + 1) % 120 == pytest.approx(1)
+    jaxsig.write_gmns(tmp_path / "timed", problem.replace(progression=True), problem.splits)
+    assert_valid(tmp_path / "timed", data / "gmns" / "spec", "coordination")
+    before, after = (f / "signal_coordination.csv" for f in (folder, tmp_path / "timed"))
+    assert after.read_text().split() == before.read_text().split()
 
 
 def test_tables_with_only_the_needed_columns_are_written_valid(data, town, tmp_path):

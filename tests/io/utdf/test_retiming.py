@@ -28,7 +28,7 @@ def changed_nodes(before, after):
 def test_the_written_file_adds_up_and_gives_the_reported_total(cli, tmp_path):
     sample.write(tmp_path)
     output = cli("optimize town.csv --method gradient --out plan").stdout
-    assert "Actuation, offsets and progression" in output
+    assert "Offsets and progression count only with" in output
     assert "no trips" not in output
     found = summary("plan")
     assert found["counts_geh_under_5"] == 1
