@@ -115,13 +115,7 @@ class Coordination:
         times = {own: x + events[own][1] for own, x in offsets.items() if not math.isnan(x)}
         groups = dict(zip(problem.signals.junction, problem.signals.group, strict=True))
         masters = self._masters({own: groups[own] for own in times})
-        # A master keeps its offset, as other programs expect it to be zero. Its followers shift.
-        leaders = {_root(masters, own) for own in times if masters.get(own, own) != own}
-        shifts = {
-            own: np.nan_to_num(self.ties.get(own, _Tie()).offset) - times[own]
-            for own in leaders & times.keys()
-        }
-        times = {own: time + shifts.get(_root(masters, own), 0) for own, time in times.items()}
+        times = self._shifted(times, cycles, masters)
 
         def zero(own: Label) -> float:
             """The time that an offset counts from. A master need not be in the problem."""
@@ -144,6 +138,25 @@ class Coordination:
             )
             for own, time in times.items()
         }
+
+    def _shifted(
+        self, times: dict[Label, float], cycles: dict[Label, float], masters: dict[Label, Label]
+    ) -> dict[Label, float]:
+        """The times moved so that a master keeps its offset, which is usually zero.
+
+        Platoons pass between any signals with one cycle, so these all move together. They stay if
+        one follows a master that is not in the problem.
+        """
+        root = {own: _root(masters, own) for own in times}
+        together, first = DisjointSet([*times, *root.values()]), dict[float, Label]()
+        for own in times:
+            together.merge(own, root[own])
+            together.merge(own, first.setdefault(cycles[own], own))
+        shifts = {together[master]: 0.0 for master in root.values() if master not in times}
+        for master in (root[own] for own in times if root[own] != own and root[own] in times):
+            stated = np.nan_to_num(self.ties.get(master, _Tie()).offset)
+            shifts.setdefault(together[master], _around(stated - times[master], cycles[master]))
+        return {own: time + shifts.get(together[own], 0) for own, time in times.items()}
 
     def _masters(self, groups: Mapping[Label, Label | None]) -> dict[Label, Label]:
         """The stated ones without loops, and new ones so that each group has one clock."""

@@ -163,6 +163,20 @@ def test_a_half_cycle_shifts_with_its_master(street):
     assert rows == ["a,A,B,1,begin_of_green,30,1", "b,B,B,1,begin_of_green,0,2"]
 
 
+def test_an_unchanged_plan_keeps_its_rows(street):
+    street.edit("signal_timing_plan", "b,B,60", "b,B,120")
+    street.edit("signal_timing_phase", "b,2,26", "b,2,86")
+    problem = load(street, CHAIN, progression=True)
+    rows, _ = written(street, problem, problem.splits)
+    assert [row.rpartition(",")[0] for row in rows] == CHAIN.split()
+
+
+@pytest.mark.parametrize(("master", "expected"), [("C", [38, 58, 23]), ("cabinet", [10, 30, 55])])
+def test_signals_with_one_cycle_keep_their_distance_across_groups(street, master, expected):
+    problem = load(street, MASTER + f"b,B,A,2,,20\nc,C,{master},2,,0\n")
+    assert offsets(written(street, timed(problem, [10, 30, 55]), NEW)[1]) == expected
+
+
 def test_a_cut_keeps_the_rows_of_the_controllers_outside_it(street):
     problem = load(street, CHAIN, junctions=["C"])
     rows, again = written(street, timed(problem, [55], NEW[:3]), NEW[:3])
