@@ -32,7 +32,8 @@ def assert_valid(folder, spec, *others):
                 assert set(stated) <= {c["value"] if isinstance(c, dict) else c for c in categories}
         for key in schema.get("foreignKeys", ()):
             if (other := tables.get(key["reference"]["resource"])) is not None:
-                assert set(table[key["fields"]]) <= set(other[key["reference"]["fields"]])
+                stated = set(table[key["fields"]]) - set(schema["missingValues"])
+                assert stated <= set(other[key["reference"]["fields"]])
 
 
 def aequilibrae_flows(folder, gap):
