@@ -112,10 +112,11 @@ def load(
     Raises:
         InputError: With the file, line and cause of each fault.
     """
-    options = dict(locals())  # the arguments above
+    options: dict[str, Any] = dict(locals())  # the arguments above
     checked_dtype(dtype)
     if progression is not False:  # an estimate or a cut is the same with and without
-        return load(**options | {"progression": False}).replace(progression=progression)
+        options["progression"] = False
+        return load(**options).replace(progression=progression)
     scenario = read_scenario(**options)
     if (trips := scenario.demand) is None:
         if scenario.counts is None:

@@ -1,36 +1,25 @@
-"""Offsets as variables of a search, and the groups of signals that are to keep time together."""
+"""Offsets as variables of a search."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
-from scipy.cluster.hierarchy import DisjointSet
 
 from jaxsig._errors import some_of
 from jaxsig._model.columns import Label
 from jaxsig._model.feasible import FeasiblePlans
-from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.problem import Problem
 from jaxsig._model.rebuilding import changed
 from jaxsig._model.supply import Timing
 from jaxsig._model.variables import (
     PhaseValues,
     Splits,
-    SplitsAndCycles,
     Values,
     sums_by,
     with_timing,
 )
-from jaxsig._model.ways import Ways, ways_of
-
-# The coupling index is the veh/h between two signals over the seconds that they take. This much is
-# worth a common cycle; one that two signals have anyway costs nothing to use.
-_STRONG, _ANY = 10.0, 0.05
 
 
 class WithOffsets(Splits):
@@ -129,66 +118,10 @@ class WithOffsets(Splits):
         return with_timing(problem, splits, problem.cycle, offset), splits
 
 
-def propose_groups(
-    problem: Problem, flow: Float[np.ndarray, " arcs"], cycles: SplitsAndCycles | None
-) -> tuple[list[Label | None], Int[np.ndarray, " count"]]:
-    """A group for each junction, and those of them that platoons link within their groups.
-
-    Stated groups stay apart, and signals that are stated to run free go on doing so. The others
-    join their neighbours, the most strongly coupled first, if some cycle suits them all.
-    """
-    phases = problem._layout.phases
-    labels = problem.signals._of_junctions("group", [])
-    may_join = ~np.isnan(phases.offset[phases.first]) | np.isnan(phases.offset).all()
-    if cycles is None:
-        ranges = phases.cycle[phases.first, None].repeat(2, axis=1)
-    else:
-        ranges = cycles.cycle_range[cycles.group[phases.first]]
-    joined = DisjointSet(range(len(labels)))
-    for junction, label in enumerate(labels):
-        joined.merge(junction, junction if label is None else labels.index(label))
-
-    linked = set()
-    for (one, other), index in _coupling(problem, flow).items():
-        ends = [joined[one], joined[other]]
-        shortest, longest = ranges[ends, 0].max(), ranges[ends, 1].min()
-        stated = [labels[end] for end in ends if labels[end] is not None]
-        is_worth_it = index >= _STRONG or not np.ptp(ranges[ends])
-        if is_worth_it and len(stated) < 2 and shortest <= longest and may_join[ends].all():
-            joined.merge(one, other)
-            ranges[joined[one]], labels[joined[one]] = (shortest, longest), (*stated, None)[0]
-        if joined.connected(one, other) or (not np.ptp(ranges[ends]) and may_join[ends].all()):
-            linked |= {one, other}
-
-    def label_of(junction: int) -> Label | None:
-        if labels[joined[junction]] is not None or joined.subset_size(junction) == 1:
-            return labels[joined[junction]]
-        return f"with {phases.labels[phases.first[min(joined.subset(junction))]][0]}"
-
-    return list(map(label_of, range(len(labels)))), np.array(sorted(linked), int)
-
-
-def _coupling(problem: Problem, flow: Float[np.ndarray, " arcs"]) -> "pd.Series[float]":
-    """The index of each two junctions that platoons link, the highest first."""
-    ways, flow = ways_of(problem._layout), flow[: len(problem._layout.groups)]
-    found = _shares_and_cruise(ways, flow, problem.demand, problem.free_flow_time)
-    share, cruise = map(np.asarray, found)
-    seconds = np.maximum(cruise * SECONDS_PER_UNIT[problem.network.time_unit], 1)
-    one, other = np.sort(ways.junction[[ways.source, ways.target]], axis=0)
-    index = pd.Series(flow[ways.target] * share / seconds)[one != other]
-    index = index.groupby([one[one != other], other[one != other]]).sum()
-    return index[index >= _ANY].sort_values(ascending=False, kind="stable")
-
-
-@partial(jax.jit, static_argnums=0)
-def _shares_and_cruise(ways: Ways, flow: Any, demand: Any, free_flow_time: Any) -> tuple[Any, Any]:
-    return ways.shares(flow, demand), ways.cruise(free_flow_time)
-
-
 def _note_groups(problem: Problem, groups: Sequence[Label | None]) -> list[str]:
     stated, first = problem.signals._of_junctions("group", []), problem._layout.phases.first
     new = [
         problem.phases[p][0] for p, old, x in zip(first, stated, groups, strict=True) if x != old
     ]
-    note = f"By distance and flow, {len(new):,} junctions were put in groups: {some_of(new)}."
+    note = f"Groups were proposed from distance and flow, for junction {some_of(new)}."
     return [note] if new else []

@@ -156,7 +156,7 @@ class SplitsAndCycles(Splits):
         of_ring = np.array([spare[ring].sum() for ring in self._phases.sequence])
         seconds[self._of_barrier] = np.maximum(of_ring - self._slack, 0)
         today = self._phases.cycle[np.unique(self.group, return_index=True)[1]]
-        return self._with_cycles(self._shares(seconds[None, :_ZERO] + 1e-12)[0, :_ZERO], today)
+        return self.with_cycles(self._shares(seconds[None, :_ZERO] + 1e-12)[0, :_ZERO], today)
 
     def timing(self, values: Values) -> Timing:
         xp, shares = values.__array_namespace__(), self._shares(values)
@@ -181,7 +181,7 @@ class SplitsAndCycles(Splits):
     ) -> tuple[Problem, Float[np.ndarray, " phases"]]:
         shortest, longest = self.cycle_range.T
         cycles = shortest + values[self._of_cycle] * (longest - shortest)
-        (splits,), (cycle,), _ = self.timing(self._with_cycles(values, np.round(cycles))[None])
+        (splits,), (cycle,), _ = self.timing(self.with_cycles(values, np.round(cycles))[None])
         problem = with_timing(self._problem, splits, cycle)
         return problem, problem.plans.project(splits)
 
@@ -224,7 +224,8 @@ class SplitsAndCycles(Splits):
         total = xp.concat([values, *ends], axis=1)[:, self._rivals].sum(axis=2)
         return xp.concat([values / total, *ends], axis=1)
 
-    def _with_cycles(self, values: np.ndarray, cycles: Float[np.ndarray, " groups"]) -> np.ndarray:
+    def with_cycles(self, values: np.ndarray, cycles: Float[np.ndarray, " groups"]) -> np.ndarray:
+        """The same shares of green at other cycles."""
         shortest, longest = self.cycle_range.T
         share = np.clip((cycles - shortest) / np.maximum(longest - shortest, _EXACT), 0, 1)
         values = values.copy()

@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._assignment.solvers.dispatch import chunks_for
 from jaxsig._assignment.solvers.supply import share_of
-from jaxsig._gradients.objective import Evaluation, Objective, Plans
+from jaxsig._gradients.objective import Evaluation, Objective, Plan, Plans
 from jaxsig._model.offsets import WithOffsets
 from jaxsig._model.progression import factors
 from jaxsig._model.supply import ArcSupply, Timing, arc_supply
+from jaxsig._model.variables import Splits, sums_by
 from jaxsig._search.method import Method, Status, has_gained
 
 _STARTS, _ROUNDS, _WORTHWHILE = 16, 4, 1e-3  # a round follows one that gained this share
@@ -48,10 +49,11 @@ class FromManyStarts(Method[Any]):
     method: Method[Any]
 
     def init(self, objective: Objective, start: Evaluation, random: np.random.Generator) -> Any:
-        best = start
+        best, space = start, objective._space
+        assert isinstance(space, WithOffsets)
         for number in range(_ROUNDS):
-            starts = _starts(objective._space, best.splits[0], random, is_first=not number)
-            found = objective(best_descent(objective, best, starts), best)
+            starts = _starts(space, best.splits[0], random, is_first=not number)
+            found = objective(FixedFlows(objective, best).best(space, starts), best)
             is_worthwhile = has_gained(found.value[0], best.value[0], _WORTHWHILE)
             best = min(best, found, key=lambda evaluation: evaluation.value[0])
             if number and not is_worthwhile:
@@ -65,25 +67,45 @@ class FromManyStarts(Method[Any]):
         return self.method.status(state)
 
 
-def best_descent(objective: Objective, at: Evaluation, starts: Plans) -> Plans:
-    """Under the flows of `at`, descend from each start, and join the best end of every group."""
-    problem, space, solved = objective.problem, objective._space, at._equilibria
-    assert isinstance(space, WithOffsets)
-    flow, demand = (objective._mean(x).T for x in (solved._arc_flow, objective._demands))
-    fixed = arc_supply(problem, *solved[0]._timing, on_host=True), demand, flow
-    fixed, values = jax.tree.map(lambda x: np.asarray(x, problem.dtype), (fixed, starts.T))
-    state = Descents(values, 0 * values, 0 * values)
-    batch = fixed[0].with_splits(values)  # only for its size
-    chunks = chunks_for(roads_of(problem).graph, batch, objective._solver.memory)
-    sizes = np.geomspace(_FIRST_STEP, _LAST_STEP, _BURSTS * _STEPS_PER_BURST, dtype=problem.dtype)
-    for step_sizes in sizes.reshape(_BURSTS, -1):
-        objective._check_time()
-        state, time = chunks.run(partial(_descend, space, fixed, step_sizes), state)
-    winner = np.nan_to_num(time, nan=np.inf).argmin(axis=1)[space.group[space.place]]
-    return space.plans.project(state.values[np.arange(len(winner)), winner].astype(float))
+class FixedFlows:
+    """The flows of an evaluation, or their mean over its demands, as a model to descend on."""
+
+    def __init__(self, objective: Objective, at: Evaluation) -> None:
+        problem, solved = objective.problem, at._equilibria
+        self.supply = arc_supply(problem, *solved[0]._timing, on_host=True)
+        self.flow, self.demand = (
+            objective._mean(x).T.astype(problem.dtype)
+            for x in (solved._arc_flow, objective._demands)
+        )
+        self._objective = objective
+
+    def descend(
+        self, space: Splits, starts: Plans, is_held: Bool[np.ndarray, " variables"] | bool = False
+    ) -> tuple[Plans, Float[np.ndarray, "batch junctions"]]:
+        """Where each descent ends, and each junction's time there."""
+        objective, dtype = self._objective, self.flow.dtype
+        values, graph = starts.T.astype(dtype), roads_of(objective.problem).graph
+        chunks = chunks_for(graph, self.supply.with_splits(values), objective._solver.memory)
+        pace = np.where(getattr(space, "is_offset", False), 1, _CALM) * ~np.asarray(is_held)
+        sizes = np.geomspace(_FIRST_STEP, _LAST_STEP, _BURSTS * _STEPS_PER_BURST)
+        state = Descents(values, 0 * values, 0 * values)
+        for burst in sizes.reshape(_BURSTS, -1):
+            objective._check_time()
+            steps = np.outer(burst, pace).astype(dtype)
+            kernel = partial(_descend, space, self.supply, self.demand, self.flow, steps)
+            state, time = chunks.run(kernel, state)
+        return state.values.T.astype(float), np.nan_to_num(time.T, nan=np.inf)
+
+    def best(self, space: WithOffsets, starts: Plans) -> Plan:
+        """The best end of the descents for each group, as one plan."""
+        ends, time = self.descend(space, starts)
+        winner = sums_by(time, space.group).argmin(axis=0)[space.group[space.place]]
+        return space.plans.project(ends[winner, np.arange(len(winner))])
 
 
-def _starts(space: Any, best: np.ndarray, random: np.random.Generator, *, is_first: bool) -> Plans:
+def _starts(
+    space: WithOffsets, best: np.ndarray, random: np.random.Generator, *, is_first: bool
+) -> Plans:
     """The best plan, and others with some or all of its offsets drawn anew, and at first cycles."""
     drawn = space.plans.sample(random, _STARTS)
     share = 1 if is_first else np.linspace(*_SHAKEN, _STARTS)[:, None]
@@ -95,20 +117,26 @@ def _starts(space: Any, best: np.ndarray, random: np.random.Generator, *, is_fir
 
 @partial(compiled, static_argnums=0)
 def _descend(
-    space: WithOffsets, fixed: tuple[ArcSupply, Array, Array], step_sizes: Array, state: Descents
+    space: Splits,
+    supply: ArcSupply,
+    demand: Array,
+    flow: Array,
+    step_sizes: Float[Array, "steps variables"],
+    state: Descents,
 ) -> tuple[Descents, Float[Array, "junctions batch"]]:
-    """Also gives each group's time before the last, shortest step, at its first junction."""
-    supply, demand, flow = fixed
+    """Also gives the times before the last and shortest step."""
     assert supply.ways is not None
-    sets, group = space.plans.junction, space.group[supply.ways.junction]
-    pace = np.where(space.is_offset, 1, _CALM).astype(flow.dtype)[:, None]
+    sets, junction, flow = space.plans.junction, supply.ways.junction, flow[: supply.groups]
 
     def total_time(values: Array) -> tuple[Array, Array]:
         varied = zip(space.timing(values.T), supply.timing, strict=True)
         timed = supply.with_timing(Timing(*(own if x is None else x.T for x, own in varied)))
-        timed = replace(timed, factor=factors(timed, demand, flow, **_COARSE))
-        time = (flow[: supply.groups] * timed.lanes().time(flow[: supply.groups]))[: len(group)]
-        return time.sum(), jax.ops.segment_sum(time, group, len(space.group))
+        if isinstance(space, WithOffsets):
+            timed = replace(timed, factor=factors(timed, demand, flow, **_COARSE))
+        time = (flow * timed.lanes().time(flow))[: len(junction)]
+        return time.sum(), jax.ops.segment_sum(
+            time, junction, len(space._problem._layout.phases.first)
+        )
 
     def step(state: Descents, size: Array) -> tuple[Descents, Array]:
         gradient, time = jax.grad(total_time, has_aux=True)(state.values)
@@ -116,7 +144,8 @@ def _descend(
         steepest = jax.ops.segment_max(abs(gradient), sets, sets.max() + 1)[sets]
         scale = jnp.maximum(_SCALE_MEMORY * state.scale, steepest)
         velocity = _MOMENTUM * state.velocity - (1 - _MOMENTUM) * share_of(gradient, scale)
-        moved = space.wrapped((state.values + size * pace * velocity).T)
+        moved = (state.values + size[:, None] * velocity).T
+        moved = space.wrapped(moved) if isinstance(space, WithOffsets) else moved
         return Descents(space.plans.project(moved).T, velocity, scale), time
 
     state, times = lax.scan(step, state, step_sizes)

@@ -17,7 +17,7 @@ from jaxsig._model.columns import Label
 from jaxsig._model.costs import bpr
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.layout import digest
-from jaxsig._model.offsets import WithOffsets, propose_groups
+from jaxsig._model.offsets import WithOffsets
 from jaxsig._model.problem import Problem
 from jaxsig._model.rounding import round_plan
 from jaxsig._model.simulation import Simulated
@@ -27,6 +27,7 @@ from jaxsig._search.auto import Auto
 from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.fingerprint import coarse, problem_identity
 from jaxsig._search.gradient import Gradient
+from jaxsig._search.groups import propose_groups
 from jaxsig._search.iterative import Iterative
 from jaxsig._search.local import Local
 from jaxsig._search.loop import Loop, Progress, is_feasible
@@ -230,9 +231,7 @@ class Search:
 
     def _with_offsets(self, initial: Evaluation) -> Splits:
         """Which signals are to keep time together depends on the flows."""
-        flow = self.objective._mean(initial._equilibria._arc_flow)[0].astype(self.problem.dtype)
-        cycles = self.space if isinstance(self.space, SplitsAndCycles) else None
-        groups, coordinated = propose_groups(self.problem, flow, cycles)
+        groups, coordinated = propose_groups(self.objective._with(_space=self.space), initial)
         if coordinated.size:
             inner = None if self.vary == {"offsets"} else self._splits_and_cycles(groups)
             return WithOffsets(self.problem, inner, self.start, groups, coordinated)

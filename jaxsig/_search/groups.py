@@ -1,0 +1,121 @@
+"""Which signals are to keep time together.
+
+Coordination saves more, the more traffic runs between two signals and the closer they are. But it
+takes a common cycle, which may suit neither. Neighbours join where the saving is the greater.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+from scipy.cluster.hierarchy import DisjointSet
+
+from jaxsig._assignment.solvers.chunks import compiled
+from jaxsig._gradients.objective import Evaluation, Objective
+from jaxsig._model.columns import Label
+from jaxsig._model.profiles import DISPERSION
+from jaxsig._model.supply import ArcSupply
+from jaxsig._model.variables import SplitsAndCycles
+from jaxsig._search.many_starts import FixedFlows
+
+Costs = Float[np.ndarray, "rows cycles"]  # veh/h times the network's unit
+
+_SCANNED = 16  # cycles
+_SAVED = 0.4  # of a platoon's wait at red; a two-way street cannot favour both ways fully
+_SOME = 1.0  # veh/h
+
+
+def propose_groups(
+    objective: Objective, at: Evaluation
+) -> tuple[list[Label | None], Int[np.ndarray, " count"]]:
+    """A group for each junction, and the junctions that platoons link on one cycle.
+
+    Stated groups stay apart, and signals that are stated to run free go on doing so.
+    """
+    problem, fixed = objective.problem, FixedFlows(objective, at)
+    phases, labels = problem._layout.phases, problem.signals._of_junctions("group", [])
+    may_join = ~np.isnan(phases.offset[phases.first]) | np.isnan(phases.offset).all()
+    cycles, cost = _cycle_costs(objective, at, fixed)
+    joined = DisjointSet(range(len(labels)))
+    for junction, label in enumerate(labels):
+        if label is not None and (first := labels.index(label)) != junction:
+            total = cost[joined[first]] + cost[junction]
+            joined.merge(first, junction)
+            cost[joined[first]] = total
+
+    linked = set()
+    for (one, other), saving in zip(*_savings(fixed, cycles), strict=True):
+        ends = [joined[one], joined[other]]
+        stated = [labels[end] for end in ends if labels[end] is not None]
+        together = cost[ends].sum(axis=0) - saving
+        is_better = together.min() < cost[ends].min(axis=1).sum()
+        if ends[0] != ends[1] and is_better and len(stated) < 2 and may_join[ends].all():
+            joined.merge(one, other)
+            cost[joined[one]], labels[joined[one]] = together, (*stated, None)[0]
+        is_bound_to = is_better and np.isfinite(cost[ends]).sum() == 2  # both have this one cycle
+        if joined.connected(one, other) or (is_bound_to and may_join[ends].all()):
+            linked |= {one, other}
+
+    for members in joined.subsets():
+        label = labels[joined[min(members)]]
+        if label is None and len(members) > 1:
+            label = f"with {phases.labels[phases.first[min(members)]][0]}"
+        for junction in members:
+            labels[junction] = label
+    return labels, np.array(sorted(linked), int)
+
+
+def _cycle_costs(
+    objective: Objective, at: Evaluation, fixed: FixedFlows
+) -> tuple[Float[np.ndarray, " cycles"], Costs]:
+    """Each junction's time on its own, at its best splits; infinite at a cycle it cannot have."""
+    space, phases = objective._space, objective.problem._layout.phases
+    if not isinstance(space, SplitsAndCycles):
+        today = phases.cycle[phases.first]
+        return np.unique(today), np.where(today[:, None] == np.unique(today), 0, np.inf)
+    ranges = space.cycle_range
+    scanned = np.geomspace(ranges.min(), ranges.max(), _SCANNED)[:, None].clip(*ranges.T)
+    starts = np.array([space.with_cycles(space.of(at.splits[0]), own) for own in scanned])
+    time = fixed.descend(space, starts, is_held=space.is_cycle)[1]
+    cycles = np.union1d(np.arange(np.ceil(ranges.min()), ranges.max()), ranges)
+    return cycles, np.array(
+        [
+            np.interp(cycles, scanned[:, group], own, np.inf, np.inf)
+            for group, own in zip(space.group[phases.first], time.T, strict=True)
+        ]
+    )
+
+
+def _savings(
+    fixed: FixedFlows, cycles: Float[np.ndarray, " cycles"]
+) -> tuple[Int[np.ndarray, "rows 2"], Costs]:
+    """The pairs of junctions that platoons link, and what each may save; the most first."""
+    ways = fixed.supply.ways
+    assert ways is not None
+    flow, wait, cruise = map(np.asarray, _platoons(fixed.supply, fixed.demand, fixed.flow))
+    ends = np.sort(ways.junction[[ways.source, ways.target]], axis=0).T
+    used = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (flow >= _SOME))
+    pairs, pair = np.unique(ends[used], axis=0, return_inverse=True)
+    spread = 2 * np.pi * DISPERSION * cruise[used, None] / cycles
+    saving = _SAVED * (flow * wait)[used, None] * cycles / np.hypot(1, spread) + 1e-9
+    shape = len(pairs), len(used)
+    saving = scipy.sparse.csr_array((np.ones(len(used)), (pair, range(len(used)))), shape) @ saving
+    order = np.argsort(-saving.sum(axis=1), kind="stable")
+    return pairs[order], saving[order]
+
+
+@partial(compiled, quickly=True)
+def _platoons(supply: ArcSupply, demand: Array, flow: Array) -> tuple[Any, ...]:
+    """For each way: its veh/h, the wait at its end for each second of cycle, and its seconds."""
+    ways, flow = supply.ways, flow[: supply.groups]
+    assert ways is not None
+    cycle = supply.timing.cycle[supply.arc_index.group_phase]
+    wait = supply.lanes().time(flow) - replace(supply, factor=0 * cycle).lanes().time(flow)
+    return (
+        flow[ways.target, 0] * ways.shares(flow[:, 0], demand[:, 0]),
+        wait[ways.target, 0] / cycle[ways.target, 0],
+        supply.seconds_per_unit * ways.cruise(supply.free_flow_time[:, 0]),
+    )
