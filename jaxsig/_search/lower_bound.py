@@ -70,7 +70,7 @@ class _SystemOptimum(Objective):
         """The minimum of the tangent plane at one plan and its flows."""
         solved, rounding = at._equilibria, 100 * np.finfo(self.problem.dtype).eps
         rerouting = float(solved.total_time[0] * (solved.gap[0] + rounding))
-        total, (gradient, _), _, _ = self._true._with_flows_fixed(solved)
+        total, (gradient, *_), _, _ = self._true._with_flows_fixed(solved)
         return float(total[0]) - rerouting - _largest_gain(self.plans, at.splits[0], gradient[:, 0])
 
     def _evaluated(self, plans: Plans, solved: Equilibrium) -> Evaluation:
@@ -79,7 +79,7 @@ class _SystemOptimum(Objective):
 
     def _gradient_and_curvature(self, evaluation: Evaluation) -> tuple[Plans, Plans]:
         """These flows are optimal, so moving them changes nothing to first order."""
-        _, (gradient, _), _, curvature = self._true._with_flows_fixed(evaluation._equilibria)
+        _, (gradient, *_), _, curvature = self._true._with_flows_fixed(evaluation._equilibria)
         return gradient.T.astype(float), curvature.T.astype(float)
 
 
