@@ -154,6 +154,8 @@ class Network:
     time_unit: str
     source: Source
     _relays: Mapping[Label, Label]  # where trips end only to go on from another node
+    # By the id of a link that is a turn: whether it goes straight on, and the phases that let it.
+    _turn_links: Mapping[Label, tuple[bool, tuple[Label, ...]]]
 
     def __init__(
         self,
@@ -173,6 +175,7 @@ class Network:
         time_unit: str = "minutes",
         source: Source | None = None,
         _relays: Mapping[Label, Label] | None = None,
+        _turn_links: Mapping[Label, tuple[bool, tuple[Label, ...]]] | None = None,
     ) -> None:
         choose("time unit", time_unit, SECONDS_PER_UNIT)
         table = Columns(source or Source("network"), from_node)
@@ -195,6 +198,7 @@ class Network:
             "coordinates": {as_label(node): xy for node, xy in (coordinates or {}).items()},
             "time_unit": time_unit,
             "_relays": _relays or {},
+            "_turn_links": _turn_links or {},
             "source": table.source,
         }
         raise_faults(table.faults)

@@ -19,7 +19,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from jaxsig._errors import Source
 from jaxsig._io.scenario import Files
-from jaxsig._io.sumo.capacity import Capacities, Queue, gives_way, signal_of
+from jaxsig._io.sumo.capacity import Capacities, Queue, drives, gives_way, signal_of
 from jaxsig._io.sumo.programs import Program
 from jaxsig._io.sumo.roads import Connection, Lane, SumoRoads, Turn, allows, turn_of, turns_of
 from jaxsig._io.sumo.simulator import Simulator
@@ -68,6 +68,7 @@ class Tables:
         self._pairs: list[tuple[str, str, float, str]] = []
         self._points: dict[str, tuple[float, float]] = {}
         self._relays: dict[Any, Any] = {}
+        self._turn_links: dict[Any, Any] = {}
 
         streams: dict[tuple[Turn, str], Any] = defaultdict(float)
         for kind, turns, profile, is_fixed in self._journeys(totals):
@@ -102,6 +103,7 @@ class Tables:
             **columns,
             coordinates=self._points,
             _relays=self._relays,
+            _turn_links=self._turn_links,
             time_unit="seconds",
             source=Source(name, self._lines),
         )
@@ -287,6 +289,10 @@ class Tables:
                 self._add(
                     edge, link_id, tail, head, **self._turn(own, has_signal=own[0] in stop_lines)
                 )
+                program = self.programs.get(own[0].getTLSID())
+                phases = enumerate(program.phases if program else ())
+                greens = tuple(n for n, phase in phases if any(drives(k, phase) for k in own))
+                self._turn_links[link_id] = own[0].getDirection() == "s", greens
         if flow := self.fixed.get(((edge, ""), kind)):
             self._pairs.append((ROUTES, end, flow, f"edge {edge}"))
         if any(((edge, ahead), kind) in self.fixed for ahead in ("", *turns)):
