@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import jaxsig
 from experiments.common import save
 from jaxsig import plot
+from jaxsig._model.variables import with_timing
 
 
 def figures() -> Iterator[tuple[str, Figure]]:
@@ -22,6 +23,11 @@ def figures() -> Iterator[tuple[str, Figure]]:
     yield "splits", plot.splits(problem, result, junctions=5)
     yield "convergence", plot.convergence(searches)
     yield "gradients", plot.gradients(jaxsig.compare_gradients(problem))
+
+    simultaneous = with_timing(problem, result.splits, problem.cycle, 0 * problem.cycle)
+    simultaneous = simultaneous.replace(splits=result.splits)
+    offsets = jaxsig.optimize(simultaneous, "gradient", vary="offsets")
+    yield "time-space", plot.time_space(simultaneous, offsets)
 
     grid = jaxsig.load("grid", cost="webster")
     yield "slice", plot.objective_slice(grid, (11, 1))

@@ -19,11 +19,12 @@ from jaxsig._results.describe import describe
 from jaxsig._results.figures.network import draw_network
 from jaxsig._results.figures.searches import Curve, draw_convergence, draw_gradients, draw_slice
 from jaxsig._results.figures.splits import draw_splits
+from jaxsig._results.figures.time_space import draw_time_space
 from jaxsig._results.stored import StoredResults
 from jaxsig._search.result import Result
 from jaxsig._search.slices import slice_objective
 
-__all__ = ["convergence", "gradients", "network", "objective_slice", "splits"]
+__all__ = ["convergence", "gradients", "network", "objective_slice", "splits", "time_space"]
 
 _Searches = Result | StoredResults | Sequence[Result | StoredResults]
 
@@ -62,6 +63,29 @@ def splits(
         junctions: A list of their labels, or how many to show of those that changed most.
     """
     return draw_splits(_stored(source, result), junctions, ax)
+
+
+def time_space(
+    source: Problem | StoredResults,
+    result: Result | Equilibrium | None = None,
+    /,
+    *,
+    corridor: Iterable[Any] | None = None,
+    plan: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The greens of a corridor's signals against time, and its green bands in both directions.
+
+    A band holds the vehicles that find every green at cruise speed. Where none gets through the
+    whole corridor, those from each signal to the next are shown.
+
+    Args:
+        source, result: As for `network`, of a run with progression.
+        corridor: Successive junctions, from the bottom up. By default those that the run named, or
+            else the busiest chain of coordinated signals that goes straight on.
+        plan: "before" or "after". By default both for a search, or on a given `ax` the second.
+    """
+    return draw_time_space(_stored(source, result), corridor, plan, ax)
 
 
 def convergence(

@@ -135,6 +135,13 @@ DemandScales = Annotated[
     str | None,
     option("X,Y,...", "Find one plan for these multiples of the demand, by their mean total time."),
 ]
+Corridor = Annotated[
+    str | None,
+    option(
+        "ID,ID,...",
+        "Successive junctions for the report's time-space diagram (default: the busiest).",
+    ),
+]
 
 
 @command
@@ -145,6 +152,7 @@ def optimize(
     settings: MethodOptions = None,
     demand_scales: DemandScales = None,
     runs: Annotated[int | None, option("N", "With --simulate: the most runs (default 40).")] = None,
+    corridor: Corridor = None,
     out: Out = None,
 ) -> Exit:
     """Search for the green splits with the least total travel time.
@@ -160,7 +168,9 @@ def optimize(
     given: Any = search if runs is None else {**search, "simulate": runs}
     run = open_run(network, problem, out)
     with search_progress(search.get("time_limit"), search.get("max_iterations")) as progress:
-        results = run.optimize(**given, options=options, demand_scales=scales, progress=progress)
+        results = run.optimize(
+            **given, options=options, demand_scales=scales, corridor=corridor, progress=progress
+        )
     show_outcome(results.summary)
     status = conclude(results.summary, out, kept="the plan")
     if status is Exit.INTERRUPTED and (out or search.get("checkpoint")):
@@ -262,6 +272,7 @@ def sweep(
         int | None, option("N", "Run in N local processes (default: in this one).")
     ] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
+    corridor: Corridor = None,
 ) -> Exit:
     """Run optimize for every combination of the options in a spec file.
 
@@ -285,7 +296,9 @@ def sweep(
             bar.update(bar.task_ids[0], description="Running", completed=ended, total=len(table))
 
         try:
-            table = sweep(spec, out, workers=workers, scheduler=scheduler, progress=update)
+            table = sweep(
+                spec, out, workers=workers, scheduler=scheduler, corridor=corridor, progress=update
+            )
         except KeyboardInterrupt:
             table = None
     for warning in caught:

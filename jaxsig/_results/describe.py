@@ -3,6 +3,7 @@
 import platform
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, cost_name
 from jaxsig._model.variables import as_stated, with_timing
+from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import FORMAT_VERSION, StoredResults, as_json
 from jaxsig._search.loop import INTERRUPTED
 from jaxsig._search.result import Result
@@ -45,16 +47,19 @@ def describe(
     search = outcome if isinstance(outcome, Result) else None
     equilibrium = outcome.equilibrium if isinstance(outcome, Result) else outcome
     links = link_table(problem, equilibrium)
-    problem = with_timing(problem, equilibrium.splits, equilibrium.cycle)
+    today, problem = problem, _planned(problem, outcome)
     if search:
         initial = link_table(problem, search.initial_equilibrium)
         links = links.join(initial[["flow", "time", "volume_capacity"]].add_prefix("initial_"))
+    phases = _phase_table(today, problem, equilibrium, search) if problem.phases else None
+    has_offsets = problem.progression and phases is not None
     summary = {
         "format_version": FORMAT_VERSION,
         "command": "optimize" if search else "assign",
         **_measures(problem, equilibrium, links),
         "seconds": seconds,
         **(_search_summary(problem, search, initial) if search else {}),
+        **(_coordination(phases) if has_offsets else {}),
         **(fit.summary if (fit := problem._provenance.count_fit) else {}),
         "warnings": _warnings(problem, equilibrium, links, search),
         "notes": problem.notes,
@@ -71,9 +76,21 @@ def describe(
         movements=movement_table(problem, equilibrium) if has_turns else None,
         turns=turn_table(problem, equilibrium) if problem.network.turns.from_node else None,
         nodes=_node_table(problem.network) if problem.network.coordinates else None,
-        phases=_phase_table(problem, equilibrium, search) if problem.phases else None,
+        phases=phases,
+        segments=segment_table(problem, equilibrium._arc_flow) if has_offsets else None,
         skipped=_skipped_table(problem) if problem.skipped else None,
         history=search.history if search else None,
+        _problem=problem,
+    )
+
+
+def _planned(problem: Problem, outcome: Result | Equilibrium) -> Problem:
+    """The problem with the cycles, offsets and groups of an outcome."""
+    if isinstance(outcome, Equilibrium):
+        return with_timing(problem, outcome.splits, outcome.cycle, outcome.offset)
+    found = outcome.problem
+    return replace(
+        problem, splits=found.splits, progression=found.progression, _layout=found._layout
     )
 
 
@@ -130,7 +147,25 @@ def _settled_options(problem: Problem, equilibrium: Equilibrium) -> dict[str, An
         "period": problem.period,
         "dtype": problem.dtype.name,
         "gap": equilibrium._shared.target_gap,
+        **({"progression": True} if problem.progression else {}),
     }
+
+
+def _coordination(phases: pd.DataFrame) -> dict[str, Any]:
+    """How many signals keep time together, in how many groups. If none is named, by cycle."""
+    junctions, counts = phases.drop_duplicates("junction"), dict[str, Any]()
+    prefixes = [prefix for prefix in ("initial_", "") if f"{prefix}offset" in phases]
+    for prefix in prefixes:
+        own = junctions[junctions[f"{prefix}offset"].notna()]
+        if (is_named := own[f"{prefix}group"].notna()).any():
+            own = own[is_named]
+        groups = zip(own[f"{prefix}group"], own.get(f"{prefix}cycle", own["cycle"]), strict=True)
+        sizes = [size for size in Counter(groups).values() if size > 1]
+        counts |= {f"{prefix}coordinated": sum(sizes), f"{prefix}groups": len(sizes)}
+    if len(prefixes) > 1:
+        before, after = (junctions[f"{p}offset"] % junctions["cycle"] for p in prefixes)
+        counts["offsets_changed"] = (~np.isclose(before, after, 0, 1e-3, equal_nan=True)).sum()
+    return counts
 
 
 def _warnings(
@@ -164,7 +199,9 @@ def _device() -> dict[str, Any]:
     return {"platform": devices[0].platform, "kind": devices[0].device_kind, "count": len(devices)}
 
 
-def _phase_table(problem: Problem, equilibrium: Equilibrium, search: Result | None) -> pd.DataFrame:
+def _phase_table(
+    today: Problem, problem: Problem, equilibrium: Equilibrium, search: Result | None
+) -> pd.DataFrame:
     table = pd.DataFrame(problem.phases, columns=["junction", "phase"], dtype=object)
     phases, node = problem._layout.phases, _junction_nodes(problem)
     table["node"] = pd.Series([node.get(junction) for junction, _ in phases.labels], dtype=object)
@@ -182,7 +219,20 @@ def _phase_table(problem: Problem, equilibrium: Equilibrium, search: Result | No
             table[f"{prefix}green"] = table[f"{prefix}split"] * cycle
             if (cycle != problem.cycle).any():
                 table[f"{prefix}cycle"] = cycle
+            if problem.progression:
+                table = table.assign(**_offset_columns(today if prefix else problem, plan, prefix))
     return table
+
+
+def _offset_columns(problem: Problem, plan: Equilibrium, prefix: str) -> dict[str, Any]:
+    """Each junction's group and offset, and the seconds from that to the start of each green."""
+    phases = replace(problem._layout.phases, cycle=as_stated(plan.cycle, problem.cycle))
+    groups = np.array(problem.signals._of_junctions("group", []), object)[phases.plans.junction]
+    return {
+        f"{prefix}group": pd.Series(groups, dtype=object),
+        f"{prefix}offset": as_stated(plan.offset, problem.offset),
+        f"{prefix}start": phases.starts(plan.splits),
+    }
 
 
 def _junction_nodes(problem: Problem) -> dict[Label, Label]:

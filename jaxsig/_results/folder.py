@@ -18,6 +18,7 @@ from jaxsig._io.output import PathLike, check_outputs, csv_text, write_files
 from jaxsig._io.signal_table import signal_frame
 from jaxsig._model.problem import Problem
 from jaxsig._model.variables import with_timing
+from jaxsig._results.corridor import corridor_labels, corridor_of
 from jaxsig._results.describe import describe
 from jaxsig._results.stored import (
     SUMMARY,
@@ -46,6 +47,7 @@ def write_results(
     result: Result | Equilibrium,
     *,
     inputs: Iterable[PathLike] = (),
+    corridor: Iterable[Any] | None = None,
 ) -> None:
     """Write the files of `--out` for what `optimize` or `assign` returned.
 
@@ -54,13 +56,18 @@ def write_results(
     Args:
         inputs: Files to record in the summary and never to overwrite, such as a demand table,
             besides the network file and signal table that the problem knows of.
+        corridor: Junctions in order, for the report's time-space diagram; by default the busiest.
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result | Equilibrium):
         raise InputError("write_results takes a folder, a Problem, and a Result or an Equilibrium")
     sources = (problem.network.source, problem.signals.source)
     known = [s.name for s in sources if s.lines is not None and Path(s.name).is_file()]
     hashes = hash_files([*known, *inputs])
-    results, contents = assemble(problem, describe(problem, result, inputs=hashes))
+    options = {} if corridor is None else {"corridor": corridor_labels(corridor)}
+    results = describe(problem, result, inputs=hashes, options=options)
+    if options:
+        corridor_of(results)
+    results, contents = assemble(results)
     # A format may keep its timings in several files, beside the one that the problem knows of.
     beside = (Path(path).with_name(n) for path in known for n in contents if n not in _OWN_FILES)
     protected: list[PathLike] = [*hashes, *beside]
@@ -82,11 +89,11 @@ def file_names(problem: Problem, command: str, options: Mapping[str, Any]) -> li
 
 
 def assemble(
-    problem: Problem, results: StoredResults, gradients: pd.DataFrame | None = None
+    results: StoredResults, gradients: pd.DataFrame | None = None
 ) -> tuple[StoredResults, dict[str, bytes]]:
     """The results with their list of files, and those files by name: all but the report."""
-    if results.phases is not None:
-        problem = with_timing(problem, results.splits, results.phases["cycle"].to_numpy())
+    problem = results._problem
+    assert problem is not None
     command, fit = results.summary["command"], problem._provenance.count_fit
     tables = {f"{name}.csv": getattr(results, name) for name in TABLES} | {GRADIENTS: gradients}
     names = _table_names(problem, command, results.summary["options"])

@@ -12,11 +12,16 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from jaxsig._errors import InputError
+from jaxsig._model.columns import Label
+from jaxsig._results.corridor import corridor_of
 from jaxsig._results.figures.network import draw_network, place_nodes
 from jaxsig._results.figures.searches import Curve, draw_convergence
 from jaxsig._results.figures.splits import FADED, PHASE_COLOURS, timings
 from jaxsig._results.figures.style import png
+from jaxsig._results.figures.time_space import draw_time_space
 from jaxsig._results.stored import StoredResults
+from jaxsig._results.text import offsets_line
 
 # These change how a problem is searched. Any other option is taken to change the problem.
 _SEARCH_OPTIONS = frozenset(
@@ -75,16 +80,20 @@ def run_report(results: StoredResults) -> str:
         maps={show: _embedded(draw_network(results, show, places=places)) for show in shown},
         busiest=links.nlargest(_BUSIEST_LINKS, "volume_capacity").to_dict("records"),
         convergence=convergence,
+        corridor=_corridor(results),
         junctions=[] if results.phases is None else timings(results.phases),
     )
 
 
-def sweep_report(table: pd.DataFrame, runs: Mapping[str, StoredResults]) -> str:
+def sweep_report(
+    table: pd.DataFrame, runs: Mapping[str, StoredResults], corridor: Sequence[Label] | None = None
+) -> str:
     """The page of a sweep.
 
     Args:
         table: A row for each run, as in runs.csv. `attrs["varied"]` names the options that vary.
         runs: The results of those that finished, by their `run`.
+        corridor: Junctions in order, for the time-space diagrams; by default the busiest.
     """
     varied = list(table.attrs.get("varied", ()))
     rows = table.to_dict("records")
@@ -103,7 +112,7 @@ def sweep_report(table: pd.DataFrame, runs: Mapping[str, StoredResults]) -> str:
         failures=_grouped((_cause(row), row["run"]) for row in unfinished),
         warnings=_grouped((text, name) for name, s in summaries.items() for text in s["warnings"]),
         problems=problems,
-        pictures=[_pictures(problem, runs) for problem in problems[:_PICTURED_PROBLEMS]],
+        pictures=[_pictures(problem, runs, corridor) for problem in problems[:_PICTURED_PROBLEMS]],
         shared_options={name: values for name, values in options.items() if len(values) == 1},
         software=_distinct({**s["versions"], "device": s["device"]} for s in finished),
     )
@@ -155,7 +164,9 @@ def _distinct(settings: Iterable[Mapping[str, Any]]) -> dict[str, list[str]]:
     return _grouped((name, _setting(value)) for own in settings for name, value in own.items())
 
 
-def _pictures(problem: Standing, runs: Mapping[str, StoredResults]) -> dict[str, Any]:
+def _pictures(
+    problem: Standing, runs: Mapping[str, StoredResults], corridor: Sequence[Label] | None
+) -> dict[str, Any]:
     searches = {
         method: [Curve(runs[name].history, problem.lower_bound) for name in names]
         for method, names in problem.methods.items()
@@ -165,7 +176,24 @@ def _pictures(problem: Standing, runs: Mapping[str, StoredResults]) -> dict[str,
         "convergence": _embedded(draw_convergence(searches)),
         "map": _embedded(draw_network(best, "volume_capacity")),
         "junctions": [] if best.phases is None else timings(best.phases),
+        "corridor": _corridor(best, corridor),
     }
+
+
+def _corridor(results: StoredResults, named: Sequence[Label] | None = None) -> dict[str, Any]:
+    """The time-space diagram of a run with progression, or why there is none."""
+    if results.segments is None:
+        return {}
+    summary = results.summary
+    facts = {
+        "offsets": offsets_line(summary) if "offsets_changed" in summary else "",
+        "is_named": named is not None or "corridor" in summary["options"],
+    }
+    try:
+        junctions = corridor_of(results, named).junctions
+    except InputError as error:
+        return facts | {"faults": error.faults}
+    return facts | {"junctions": junctions, "image": _embedded(draw_time_space(results, junctions))}
 
 
 def _embedded(figure: Figure) -> str:

@@ -17,7 +17,10 @@ from jaxsig._estimation.estimate import estimate_demand
 from jaxsig._gradients.comparison import GradientComparison, compare_gradients
 from jaxsig._io.load import estimate_scenario, input_files, is_cut, load, read_scenario
 from jaxsig._io.output import PathLike
+from jaxsig._model.columns import Label
 from jaxsig._model.problem import Problem
+from jaxsig._model.variables import checked_vary
+from jaxsig._results.corridor import named_corridor
 from jaxsig._results.describe import describe
 from jaxsig._results.folder import (
     CHECKPOINT,
@@ -31,6 +34,7 @@ from jaxsig._results.folder import (
     hash_files,
     replace_run,
 )
+from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import StoredResults, amended, warned
 from jaxsig._search.loop import Progress
 from jaxsig._search.optimize import optimize
@@ -78,11 +82,15 @@ class Run:
         *,
         progress: Callable[[Progress], None] | None = None,
         demand_scales: Sequence[float] = (),
+        corridor: Any = None,
         **options: Any,
     ) -> StoredResults:
         """Search with the options of `jaxsig.optimize`, and a checkpoint in the result folder."""
-        scratch, scales = None, {"demand_scales": demand_scales} if demand_scales else {}
+        scratch, own = None, dict[str, Any]()
+        if corridor is not None:
+            own["corridor"] = self._checked_corridor(corridor, options.get("vary"))
         if demand_scales:
+            own["demand_scales"] = demand_scales
             options["demands"] = np.outer(demand_scales, self.problem.demand)
         self._check_out("optimize", vary=options.get("vary"))
         if self.out is not None and options.get("checkpoint") is None:
@@ -93,7 +101,7 @@ class Run:
             result = interruption.result
         except ConvergenceError:  # without `strict`, only for a start whose times are not finite
             raise InputError(_OVERFLOW) from None
-        results = self._stored(self._described(result, with_defaults(optimize, options) | scales))
+        results = self._stored(self._described(result, with_defaults(optimize, options) | own))
         if scratch is not None and not results.summary["interrupted"]:
             scratch.unlink(missing_ok=True)
         return results if self.out is None else add_report(self.out, results, inputs=self.inputs)
@@ -116,6 +124,16 @@ class Run:
         )
         return self._stored(results, comparison.gradients), comparison
 
+    def _checked_corridor(self, junctions: Any, vary: Any) -> list[Label]:
+        """Before the search, so that a slip of the pen costs none."""
+        problem = self.problem
+        if self.out is None:
+            raise InputError("--corridor is drawn in the report; add --out")
+        if not problem.progression and "offsets" not in checked_vary(vary):
+            raise InputError("--corridor needs offsets; add --progression, or vary them")
+        segments = segment_table(problem, np.ones(len(problem._layout.groups)))
+        return named_corridor(segments, problem.signals.junction, junctions).junctions
+
     def _check_out(self, command: str, **options: Any) -> None:
         if self.out is not None:
             names = file_names(self.problem, command, {**self.options, **options})
@@ -132,7 +150,7 @@ class Run:
         self, results: StoredResults, gradients: pd.DataFrame | None = None
     ) -> StoredResults:
         if self.out is not None:
-            results, contents = assemble(self.problem, results, gradients)
+            results, contents = assemble(results, gradients)
             replace_run(self.out, contents, inputs=self.inputs)
         return results
 

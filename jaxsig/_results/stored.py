@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,21 @@ from jaxsig._io.cells import unprotect
 from jaxsig._io.output import PathLike
 from jaxsig._model.columns import as_label
 
+if TYPE_CHECKING:
+    from jaxsig._model.problem import Problem
+
 # Raised only when an older release would misread a folder. New keys, columns and files are free.
 FORMAT_VERSION = 1
 
 SUMMARY = "summary.json"
-TABLES = ("links", "movements", "turns", "nodes", "phases", "skipped", "history")
+TABLES = ("links", "movements", "turns", "nodes", "phases", "segments", "skipped", "history")
 
 _REQUIRED = ("command", "total_time", "relative_gap", "converged")
-_TEXT = ("next_nodes",)
+_TEXT = ("next_nodes", "phase_rows")
 _LABELS = (
     *("link_id", "next_link_id", "node", "from_node", "to_node", "next_node"),
     *("junction", "phase", "ring", "barrier", "origin", "destination"),
+    *("next_junction", "group", "initial_group"),
 )
 
 
@@ -43,6 +47,7 @@ class StoredResults:
             of a search also have their flow, time and volume / capacity at its start.
         nodes: The coordinates, NaN where a node has none.
         phases: A row for each phase, in the order of `Problem.phases`, with its split and green.
+        segments: With progression, the ways from each signal to the next.
         skipped: The trips that had no route.
         history: As `Result.history`.
     """
@@ -53,8 +58,10 @@ class StoredResults:
     turns: pd.DataFrame | None = None
     nodes: pd.DataFrame | None = None
     phases: pd.DataFrame | None = None
+    segments: pd.DataFrame | None = None
     skipped: pd.DataFrame | None = None
     history: pd.DataFrame | None = None
+    _problem: "Problem | None" = None  # with the plan's cycles, offsets and groups; only if fresh
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "summary", _read_only(self.summary))

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
+from jaxsig._errors import how_many
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -54,11 +56,28 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
     if before and after is not None and after != before:
         change = f"{'fell' if after < before else 'rose'} by {abs(after / before - 1):.2%}"
     lines = [f"Total travel time {change}."]
+    if "offsets_changed" in summary:
+        lines.append(offsets_line(summary))
     if (bound := summary.get("lower_bound")) is not None:
         lines.append(_bound_line(after, bound))
     effort = f"{summary['equilibria']:,} equilibria in {seconds}"
     lines.append(f"Method {summary['method']}: {effort}; stopped: {summary['stop_reason']}.")
     return "\n".join(lines)
+
+
+def offsets_line(summary: Mapping[str, Any]) -> str:
+    """What a search with progression changed in offsets and groups."""
+
+    def coordination(prefix: str) -> str:
+        count, groups = summary[f"{prefix}coordinated"], summary[f"{prefix}groups"]
+        return f"{count:,} in {how_many(groups, 'group')}" if count else "none"
+
+    before, after = coordination("initial_"), coordination("")
+    changed, signals = summary["offsets_changed"], how_many(summary["size"]["signals"], "signal")
+    return (
+        f"Offsets changed at {format(changed, ',') if changed else 'none'} of {signals}. "
+        f"Coordinated: {after}, {'as before' if before == after else f'against {before} before'}."
+    )
 
 
 def sweep_row(row: Mapping[str, Any], varied: Sequence[str]) -> str:

@@ -205,7 +205,7 @@ def _files(job: Job, checkpoint: Path | None) -> dict[str, bytes]:
         results = warned(results, f"{cause}. It is kept as {aside.name}, and the run began again.")
     if results.summary["interrupted"]:
         raise KeyboardInterrupt
-    return assemble(run.problem, amended(results, identity=job.identity))[1]
+    return assemble(amended(results, identity=job.identity))[1]
 
 
 @lru_cache(_LOADED)

@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
@@ -11,6 +11,8 @@ import pandas as pd
 
 from jaxsig._errors import InputError, check_number
 from jaxsig._io.output import PathLike
+from jaxsig._model.columns import Label
+from jaxsig._results.corridor import corridor_labels
 from jaxsig._results.folder import REPORT
 from jaxsig._results.stored import SUMMARY
 from jaxsig._sweep.folder import DONE, HISTORY, RUNS, Folder, Ledger, StoredRuns, histories
@@ -27,6 +29,7 @@ def sweep(
     *,
     workers: int | None = None,
     scheduler: Any = None,
+    corridor: Iterable[Any] | None = None,
     progress: Callable[[pd.DataFrame], None] | None = None,
 ) -> pd.DataFrame:
     """Run every search of a spec that `out` does not yet hold, and return the table of them all.
@@ -41,6 +44,7 @@ def sweep(
         out: Gets a folder for each run, the table as runs.csv, history.csv and report.html.
         workers: How many local processes to run in. By default all runs are in this one.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run on instead.
+        corridor: Junctions in order, for the report's time-space diagrams; by default the busiest.
         progress: Called with the table at the start, and after each run.
 
     Raises:
@@ -52,9 +56,10 @@ def sweep(
             raise InputError("give workers or a scheduler, not both")
     if not isinstance(out, str | os.PathLike) or out == "":
         raise InputError(f"the output folder must be a path, not {out!r}")
+    junctions = None if corridor is None else corridor_labels(corridor)
     is_driver = workers is not None or scheduler is not None
     with _without_preallocation() if is_driver else nullcontext():
-        return _sweep(read_spec(spec), out, workers, scheduler, progress)
+        return _sweep(read_spec(spec), out, workers, scheduler, junctions, progress)
 
 
 @contextmanager
@@ -76,6 +81,7 @@ def _sweep(
     out: PathLike,
     workers: int | None,
     scheduler: Any,
+    corridor: list[Label] | None,
     progress: Callable[[pd.DataFrame], None] | None,
 ) -> pd.DataFrame:
     jobs = jobs_of(asked)
@@ -117,7 +123,7 @@ def _sweep(
             finally:
                 folder.write({RUNS: ledger.table()})
         table = ledger.table()
-        _write_overview(folder, table)
+        _write_overview(folder, table, corridor)
     return table
 
 
@@ -142,13 +148,13 @@ def _outcomes(
         yield outcomes
 
 
-def _write_overview(folder: Folder, table: pd.DataFrame) -> None:
+def _write_overview(folder: Folder, table: pd.DataFrame, corridor: list[Label] | None) -> None:
     runs = StoredRuns(folder.path, table["run"][table["status"] == DONE].tolist())
     if runs:
         folder.write({HISTORY: histories(runs)})
     try:
         from jaxsig._results.html import sweep_report  # matplotlib is slow to import
 
-        folder.write({REPORT: sweep_report(table.copy(), runs)})
+        folder.write({REPORT: sweep_report(table.copy(), runs, corridor)})
     except Exception as error:  # the results are safe, and matter more
         warnings.warn(f"{REPORT} could not be made: {type(error).__name__}: {error}", stacklevel=4)

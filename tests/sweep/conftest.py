@@ -21,4 +21,4 @@ def plan(tmp_path):
 @pytest.fixture(autouse=True)
 def no_drawing(monkeypatch):
     """It would take longer than the runs. The command's test has the real report."""
-    monkeypatch.setattr("jaxsig._results.html.sweep_report", lambda table, runs: " ".join(runs))
+    monkeypatch.setattr("jaxsig._results.html.sweep_report", lambda table, runs, _: " ".join(runs))

@@ -54,6 +54,7 @@ class Diagram(NamedTuple):
     rings: dict[Label, list[Green]]
     barriers: list[float]
     cycle: float
+    offset: float | None  # only with progression; NaN if it runs free
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ def _diagram(rows: Sequence[dict[str, Any]], column: str) -> Diagram:
             )
             clock[row["ring"]] += row[column] + row["lost_time"]
         edges.append(max(clock.values()))
-    return Diagram(rings, edges[1:-1], cycle)
+    return Diagram(rings, edges[1:-1], cycle, rows[0].get(column.replace("green", "offset")))
 
 
 def _chosen(every: list[JunctionTiming], junctions: int | Iterable[Any]) -> list[JunctionTiming]:

@@ -19,8 +19,6 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 SMALL = 8  # points
 TOTAL_TIME = "Total travel time (veh-h)"
 
-_LONGEST_LABEL = 40
-
 
 class Picture(Figure):
     """A figure that a notebook shows although pyplot was never imported."""
@@ -79,11 +77,11 @@ def legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, object]], **pla
         text.set(text=label, **as_text(label))
 
 
-def drawable(label: object) -> str:
+def drawable(label: object, longest: int = 40) -> str:
     """A label on one short line. A character that no installed font has is given by its code."""
     text = " ".join(str(label).split())
-    if len(text) > _LONGEST_LABEL:  # paths and street names tend to differ at their ends
-        text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"
+    if len(text) > longest:  # paths and street names tend to differ at their ends
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return "".join(c if _is_plain(c) or _family_with(c) else ascii(c)[1:-1] for c in text)
 
 
