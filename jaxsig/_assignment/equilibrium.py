@@ -181,13 +181,13 @@ def _under_progression(
     graph: Graph,
     supply: ArcSupply,
     demand: Float[Array, "pairs 1"],
-    warm: Solved | None,
+    warm: Any,
     flow: ArcValues,
     limits: Limits,
     solver: str,
     spare: int | None,
 ) -> Solved:
-    """`flow` is that of the start if it carries this demand, and else NaN."""
+    """`warm` is the start, if any; `flow` is its flow if that carries this demand, or else NaN."""
     routes, known = warm and warm.routes, lax.stop_gradient((supply, demand))
 
     def solve(held: ArcSupply, start: Solved, limits: Limits) -> Solved:
@@ -202,21 +202,21 @@ def _under_progression(
 
     def flow_of(held: ArcSupply) -> ArcValues:
         if solver != "newton":
-            return solved.flow + dispatch.without_derivative(0 * held.factor)[:1]
-        if spare is not None:
+            return solved.flow + dispatch.without_derivative(0 * held.lanes().link.cycle)[:1]
+        if solved.pool is not None:
             return dispatch.flow_of_pools(graph, held, demand, solved.pool, solved.flow)
         return flow_on_routes(routes.choices, held, routes.trips(demand), solved.shares)
 
     first = Solved(flow, jnp.zeros(1, flow.dtype), jnp.zeros(1, jnp.int32))
-    if solver == "newton" and spare is None:
-        first = first._replace(flow=warm.flow, shares=warm.shares)
-    elif solver == "newton":
+    if spare is not None:
         guess, pool = dispatch.first_pool(graph, warm, spare, flow.dtype)
         first = first._replace(flow=guess, pool=pool)
+    elif solver == "newton":
+        first = first._replace(flow=warm.flow, shares=warm.shares)
     first = jax.tree.map(lambda leaf: widen(leaf, supply), first)
     solved = solve_purely(solve, graph, *known, first, limits)
     solved = solved._replace(flow=with_feedback(flow_of, supply, demand, solved.flow))
-    if routes is not None and solver == "newton" and spare is not None:  # the shapes of its start
+    if routes is not None and spare is not None:  # the shapes of its start
         return solved._replace(shares=widen(warm.shares, supply), pool=None)
     return solved
 

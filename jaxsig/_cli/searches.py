@@ -79,6 +79,11 @@ SpecArgument = Annotated[
 ]
 
 
+Vary = Annotated[
+    str | None, option("WHAT", "Any of splits (default), cycle and offsets, between commas.")
+]
+
+
 class SearchOptions(StartOptions, EquilibriumOptions, total=False):
     method: Annotated[
         str | None,
@@ -100,7 +105,7 @@ class SearchOptions(StartOptions, EquilibriumOptions, total=False):
             "Newton always solves the first and last plans, to --gap.",
         ),
     ]
-    vary: Annotated[str | None, option("WHAT", "splits (default), cycle, or splits,cycle.")]
+    vary: Vary
     min_cycle: Annotated[
         float | None,
         option("SECONDS", "Where cycles vary and a junction states none (default 30)."),
@@ -155,7 +160,7 @@ def optimize(
     corridor: Corridor = None,
     out: Out = None,
 ) -> Exit:
-    """Search for the green splits with the least total travel time.
+    """Search for the signal timing with the least total travel time.
 
     Drivers re-route under every plan that is tried. With --out the best plan is written as
     signals.csv, ready for --signals. Ctrl-C stops the search and keeps its best plan so far;
@@ -202,6 +207,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 class GradientOptions(StartOptions, total=False):
+    vary: Vary
     step: Annotated[
         float | None,
         option("X", "Of the differences, as a share of the cycle (default: to suit the gap)."),
@@ -222,7 +228,7 @@ class GradientOptions(StartOptions, total=False):
 def gradients(
     network: NetworkArgument, problem: ProblemOptions, settings: GradientOptions, out: Out = None
 ) -> Exit:
-    """Compare five ways to find the gradient of total travel time in the splits.
+    """Compare five ways to find the gradient of total travel time in the timing.
 
     Implicit differentiation is exact. Forward and central differences, autodiff unrolled through
     Frank-Wolfe, and the gradient with flows fixed are measured against it. With --out they are
@@ -233,19 +239,26 @@ def gradients(
         results, comparison = run.gradients(**settings)
     summary = results.summary
     show(_gradient_table(comparison.gradients))
-    say(f"Vehicle-hours a unit of split, at a total of {summary['total_time']:,.3f} veh-h.")
+    unit = "a unit of split" + " or a second" * ("variable" in comparison.gradients)
+    say(f"Vehicle-hours {unit}, at a total of {summary['total_time']:,.3f} veh-h.")
     show(_estimator_table(summary["estimators"]))
     say("Error is relative to the length of the implicit gradient.")
     return conclude(summary, out, kept="the gradients")
 
 
 def _gradient_table(gradients: "pd.DataFrame") -> Table:
-    table = _table(list(gradients.columns))
-    for junction, phase, *values in gradients.head(_SHOWN_PHASES).itertuples(index=False):
+    shown, rows = gradients.head(_SHOWN_PHASES), "phases"
+    if "variable" in gradients:  # some of each kind, named where the phase would be
+        kind, rows = gradients["variable"], "variables"
+        shown = gradients.groupby(kind, sort=False).head(_SHOWN_PHASES // kind.nunique())
+        shown = shown.assign(phase=shown["phase"].where(kind == "split", kind))
+        shown = shown.drop(columns="variable")
+    table = _table(list(shown.columns))
+    for junction, phase, *values in shown.itertuples(index=False):
         labels = (Text(printable(str(label))) for label in (junction, phase))
         table.add_row(*labels, *(f"{value:.5g}" for value in values))
-    if len(gradients) > _SHOWN_PHASES:
-        table.caption = f"The first {_SHOWN_PHASES} of {len(gradients):,} phases"
+    if len(shown) < len(gradients):
+        table.caption = f"The first {len(shown)} of {len(gradients):,} {rows}"
     return table
 
 

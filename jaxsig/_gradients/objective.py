@@ -145,13 +145,9 @@ class Objective:
                 many times quicker than from empty roads.
             gap: A looser gap that will do this time. Such values are not kept as the best.
         """
-        if self.plans is not self.problem.plans:
-            self.plans._checked("splits", splits)
-            checked_splits(
-                self.problem, self._space.timing(np.array(splits, float, ndmin=2)).splits
-            )
-        else:
-            checked_splits(self.problem, splits)
+        space = self._space
+        timed = splits if type(space) is Splits else space.timing(space.checked(splits)).splits
+        checked_splits(self.problem, timed)
         plans = np.array(splits, float, ndmin=2)
         solver = replace(self._solver, gap=max(self._solver.gap, gap))
         if start is not None and not isinstance(start, Evaluation):
@@ -260,8 +256,8 @@ class Objective:
             criterion = replace(criterion, problem=problem)
         return self._with(problem=problem, _space=Splits(problem), _criterion=criterion)
 
-    def _without_deadline(self) -> Self:
-        return self._with(_solver=replace(self._solver, deadline=np.inf))
+    def _until(self, deadline: float) -> Self:
+        return self._with(_solver=replace(self._solver, deadline=deadline))
 
     def _with(self, **attributes: Any) -> Self:
         changed = copy.copy(self)

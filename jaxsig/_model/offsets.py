@@ -9,17 +9,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsig._errors import some_of
 from jaxsig._model.columns import Label
-from jaxsig._model.feasible import FeasiblePlans
+from jaxsig._model.feasible import FeasiblePlans, Junction
 from jaxsig._model.problem import Problem
 from jaxsig._model.rebuilding import changed
 from jaxsig._model.supply import Timing
-from jaxsig._model.variables import (
-    PhaseValues,
-    Splits,
-    Values,
-    sums_by,
-    with_timing,
-)
+from jaxsig._model.variables import ByPhase, Splits, Variables, sums_by, with_timing
 
 
 class WithOffsets(Splits):
@@ -48,28 +42,30 @@ class WithOffsets(Splits):
         self.group = np.array([at if x is None else groups.index(x) for at, x in enumerate(groups)])
         self._first = 0 if inner is None else len(inner.place)
         count, junction = 2 * len(coordinated), problem.plans.junction
-        parts = ([[[[at, at + 1]]] for at in range(self._first, self._first + count, 2)],)
-        arrays = np.zeros(count), np.ones(count), np.zeros(count)
+        sets: list[Junction] = [
+            [[[at, at + 1]]] for at in range(self._first, self._first + count, 2)
+        ]
+        arrays = [np.zeros(count), np.ones(count), np.zeros(count)]
         self.place, self.is_cycle = coordinated.repeat(2), np.zeros(count, bool)
         self.notes = _note_groups(problem, groups)
         if inner is not None:
-            parts = (inner.plans._junctions, *parts)
+            sets = [*inner.plans._junctions, *sets]
             own = inner.plans.lower, inner.plans.upper, inner.lost
-            arrays = map(np.concatenate, zip(own, arrays, strict=True))
+            arrays = list(map(np.concatenate, zip(own, arrays, strict=True)))
             self.place = np.concatenate([inner.place, self.place])
             self.is_cycle = np.concatenate([inner.is_cycle, self.is_cycle])
             self.margin, self.notes = inner.margin, [*inner.notes, *self.notes]
-        self.plans = FeasiblePlans([x for part in parts for x in part], *arrays)
+        self.plans = FeasiblePlans(sets, *arrays)
         self.is_offset = np.arange(len(self.place)) >= self._first
 
         self._is_moved: Bool[np.ndarray, " phases"] = np.isin(junction, coordinated)
         self._pair = self._first + 2 * np.searchsorted(coordinated, junction) * self._is_moved
 
     def of(self, splits: Float[np.ndarray, " phases"]) -> Float[np.ndarray, " variables"]:
-        inner = [] if self._inner is None else self._inner.of(splits)
+        inner = splits[:0] if self._inner is None else self._inner.of(splits)
         return np.concatenate([inner, np.full(2 * len(self.coordinated), 0.5)])
 
-    def timing(self, values: Values) -> Timing:
+    def timing(self, values: Variables) -> Timing:
         xp, problem = values.__array_namespace__(), self._problem
         as_array = partial(xp.asarray, dtype=values.dtype)
         if self._inner is None:
@@ -81,19 +77,18 @@ class WithOffsets(Splits):
         offset = share * (as_array(problem.cycle) if timing.cycle is None else timing.cycle)
         return timing._replace(offset=xp.where(self._is_moved, offset, as_array(problem.offset)))
 
-    def slopes(self, values: Values, by: Timing) -> Values:
+    def slopes(self, values: Variables, by: Timing) -> Variables:
         return self._pulled_back(values, by)
 
-    def sizes(self, of_phases: PhaseValues) -> Values:
+    def sizes(self, of_phases: ByPhase) -> Variables:
         own = sums_by(of_phases, self._problem.plans.junction)[:, self.coordinated.repeat(2)]
         inner = [] if self._inner is None else [self._inner.sizes(of_phases)]
         return own.__array_namespace__().concat([*inner, own], axis=1)
 
-    def wrapped(self, values: Values) -> Values:
+    def wrapped(self, values: Variables) -> Variables:
         """The same plans, with every offset within half a cycle of today's."""
-        return values.__array_namespace__().where(
-            self.is_offset, (values - 0.25) % 0.5 + 0.25, values
-        )
+        xp = values.__array_namespace__()
+        return xp.where(self.is_offset, (values - 0.25) % 0.5 + 0.25, values)
 
     def plan(
         self, values: Float[np.ndarray, " variables"], seconds: float | None
@@ -104,10 +99,11 @@ class WithOffsets(Splits):
         (cycle, offset), today = self.timing(values[None])[1:], np.nan_to_num(problem.offset)
         assert offset is not None
         offset = offset[0] if cycle is None else offset[0] / cycle[0] * problem.cycle
-        # Only differences matter, so among signals with one cycle the first keeps its offset.
+        # Only differences matter, so if all signals of one cycle may move, the first does not.
         for length in np.unique(problem.cycle[self._is_moved]):
-            own = self._is_moved & (problem.cycle == length)
-            offset[own] += (today - offset)[own][0]
+            own = ~np.isnan(offset) & (problem.cycle == length)
+            if self._is_moved[own].all():
+                offset[own] += (today - offset)[own][0]
         if seconds is not None:
             offset = np.round(offset / seconds) * seconds
         offset = np.where(self._is_moved, np.round(offset, 6) % problem.cycle, problem.offset)

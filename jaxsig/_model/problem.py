@@ -29,7 +29,10 @@ _AMOUNTS = ("demand", "splits")
 
 
 class Original(Protocol):
-    """Timings in the user's own format, which can be written back with new splits."""
+    """Timings in the user's own format, which can be written back with new splits.
+
+    If it has `locked`, those junctions keep their offsets.
+    """
 
     @property
     def resolution(self) -> float | None:

@@ -23,8 +23,8 @@ from jaxsig._model.problem import Problem
 from jaxsig._model.rebuilding import changed
 from jaxsig._model.supply import Timing
 
-Values = Float[Any, "batch variables"]
-PhaseValues = Float[Any, "batch phases"]
+Variables = Float[Any, "batch variables"]
+ByPhase = Float[Any, "batch phases"]
 
 USUAL_CYCLES = (30.0, 150.0)  # seconds; widened to hold today's cycle
 
@@ -66,15 +66,19 @@ class Splits:
         """The variables of a plan at today's cycles, or at the nearest that are allowed."""
         return splits
 
-    def timing(self, values: Values) -> Timing:
+    def checked(self, values: Any) -> Variables:
+        """A batch, from what a method gave for one plan or several."""
+        return np.array(self.plans._checked("splits", values), float, ndmin=2)
+
+    def timing(self, values: Variables) -> Timing:
         """With the batch first, and None for what does not vary. For NumPy or JAX arrays."""
         return Timing(values, None)
 
-    def slopes(self, values: Values, by: Timing) -> Values:
+    def slopes(self, values: Variables, by: Timing) -> Variables:
         """Derivatives with respect to the variables, from those with respect to the timing."""
         return by.splits
 
-    def sizes(self, of_phases: PhaseValues) -> Values:
+    def sizes(self, of_phases: ByPhase) -> Variables:
         """For each variable, the sum of some measure over the phases that it moves."""
         return of_phases
 
@@ -84,13 +88,13 @@ class Splits:
         """The problem at these cycles, in whole seconds, and offsets, in `seconds`; the splits."""
         return self._problem, values
 
-    def _pulled_back(self, values: Values, by: Timing) -> Values:
+    def _pulled_back(self, values: Variables, by: Timing) -> Variables:
         with jax.enable_x64(True):  # or the slack round the bounds would be lost
             return np.asarray(self._pull_back(values, by))
 
     @cached_property
     def _pull_back(self) -> Any:
-        def pull_back(values: Values, by: Timing) -> Values:
+        def pull_back(values: Variables, by: Timing) -> Variables:
             varied, transpose = jax.vjp(self.timing, values)
             parts = zip(varied, by, strict=True)
             return transpose(Timing(*(None if own is None else x for own, x in parts)))[0]
@@ -158,7 +162,7 @@ class SplitsAndCycles(Splits):
         today = self._phases.cycle[np.unique(self.group, return_index=True)[1]]
         return self.with_cycles(self._shares(seconds[None, :_ZERO] + 1e-12)[0, :_ZERO], today)
 
-    def timing(self, values: Values) -> Timing:
+    def timing(self, values: Variables) -> Timing:
         xp, shares = values.__array_namespace__(), self._shares(values)
         seconds = (self._least, self._slack, self._needed, *self.cycle_range[self.group].T)
         least, slack, needed, shortest, longest = (xp.asarray(x, values.dtype) for x in seconds)
@@ -170,10 +174,10 @@ class SplitsAndCycles(Splits):
             green = xp.where(green < 0, 0, green)  # a phase locked at no green, by its slack
         return Timing(green / cycle, cycle)
 
-    def slopes(self, values: Values, by: Timing) -> Values:
+    def slopes(self, values: Variables, by: Timing) -> Variables:
         return self._pulled_back(values, by)
 
-    def sizes(self, of_phases: PhaseValues) -> Values:
+    def sizes(self, of_phases: ByPhase) -> Variables:
         return sums_by(of_phases[:, self._moved], self._owner)
 
     def plan(
@@ -217,7 +221,7 @@ class SplitsAndCycles(Splits):
         self._members += members
         return self._sets[-1]
 
-    def _shares(self, values: Values) -> Float[Any, "batch variables+2"]:
+    def _shares(self, values: Variables) -> Float[Any, "batch variables+2"]:
         """Made to sum to one, so that a difference in a single variable is a plan too."""
         xp = values.__array_namespace__()
         ends = [xp.zeros_like(values[:, :1]), xp.ones_like(values[:, :1])]

@@ -48,7 +48,7 @@ class Ways:
         self._trip_end = indices([len(node) if end in relays else node[end] for end in ends])
 
         heads = list(_heads(network, groups))
-        self._head = indices([node.get(head, len(node)) for head in heads])
+        self._head = indices([len(node) if head is None else node[head] for head in heads])
         turns = list(_turns(network, groups, heads))
         self._from, self._to = indices(turns).reshape(-1, 2).T
         self._odds = _odds(network, self._link[self._from], self._to)
@@ -151,6 +151,7 @@ def _ways(
     groups_on = rows_by_key(group.link for group in groups)
     for source in (position for position, group in enumerate(groups) if group.rows):
         reached: set[int] = set()
+        frontier: list[tuple[float, tuple[int, ...]]]
         frontier = [(seconds[turns[turn][1]], (turn,)) for turn in turns_from.get(source, ())]
         heapq.heapify(frontier)
         while frontier:

@@ -31,13 +31,17 @@ _SOME = 1.0  # veh/h
 def propose_groups(
     objective: Objective, at: Evaluation
 ) -> tuple[list[Label | None], Int[np.ndarray, " count"]]:
-    """A group for each junction, and the junctions that platoons link on one cycle.
+    """A group for each junction, and the junctions whose offsets are worth moving.
 
     Stated groups stay apart, and signals that are stated to run free go on doing so.
     """
     problem, fixed = objective.problem, FixedFlows(objective, at)
+    original = problem._provenance.original
     phases, labels = problem._layout.phases, problem.signals._of_junctions("group", [])
     may_join = ~np.isnan(phases.offset[phases.first]) | np.isnan(phases.offset).all()
+    names, locked = [phases.labels[p][0] for p in phases.first], getattr(original, "locked", ())
+    is_locked = np.array([name in locked for name in names])
+    may_join &= ~is_locked
     cycles, cost = _cycle_costs(objective, at, fixed)
     joined = DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):
@@ -62,10 +66,10 @@ def propose_groups(
     for members in joined.subsets():
         label = labels[joined[min(members)]]
         if label is None and len(members) > 1:
-            label = f"with {phases.labels[phases.first[min(members)]][0]}"
+            label = f"with {names[min(members)]}"
         for junction in members:
             labels[junction] = label
-    return labels, np.array(sorted(linked), int)
+    return labels, np.array(sorted(x for x in linked if not is_locked[x]), int)
 
 
 def _cycle_costs(
@@ -79,7 +83,7 @@ def _cycle_costs(
     ranges = space.cycle_range
     scanned = np.geomspace(ranges.min(), ranges.max(), _SCANNED)[:, None].clip(*ranges.T)
     starts = np.array([space.with_cycles(space.of(at.splits[0]), own) for own in scanned])
-    time = fixed.descend(space, starts, is_held=space.is_cycle)[1]
+    time = fixed.descend(starts, is_held=space.is_cycle)[1]
     cycles = np.union1d(np.arange(np.ceil(ranges.min()), ranges.max()), ranges)
     return cycles, np.array(
         [

@@ -150,7 +150,7 @@ class Loop:
 
     def _restore(self, checkpoint: Checkpoint, saved: Mapping[str, Any]) -> None:
         """Stand where an earlier search stood. That is work to be done whatever the time."""
-        objective = self._objective._without_deadline()
+        objective = self._objective._until(np.inf)
         rows = saved["history"].tolist()
         self.history = [Progress(int(row), int(solved), *rest) for row, solved, *rest in rows]
         self.equilibria = saved["equilibria"]

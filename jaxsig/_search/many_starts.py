@@ -37,9 +37,9 @@ _SHAKEN = (0.1, 0.6)  # the share of its offsets that a later start draws anew
 class Descents(NamedTuple):
     """Adam's state, with one scale for each set of shares so that projecting stays exact."""
 
-    values: Float[Array, "variables batch"]
-    velocity: Float[Array, "variables batch"]
-    scale: Float[Array, "variables batch"]
+    values: Float[Any, "variables batch"]
+    velocity: Float[Any, "variables batch"]
+    scale: Float[Any, "variables batch"]
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,10 @@ class FromManyStarts(Method[Any]):
     method: Method[Any]
 
     def init(self, objective: Objective, start: Evaluation, random: np.random.Generator) -> Any:
-        best, space = start, objective._space
-        assert isinstance(space, WithOffsets)
+        best = start
         for number in range(_ROUNDS):
-            starts = _starts(space, best.splits[0], random, is_first=not number)
-            found = objective(FixedFlows(objective, best).best(space, starts), best)
+            plan = FixedFlows(objective, best).best(best.splits[0], random, afresh=not number)
+            found = objective(plan, best)
             is_worthwhile = has_gained(found.value[0], best.value[0], _WORTHWHILE)
             best = min(best, found, key=lambda evaluation: evaluation.value[0])
             if number and not is_worthwhile:
@@ -80,11 +79,12 @@ class FixedFlows:
         self._objective = objective
 
     def descend(
-        self, space: Splits, starts: Plans, is_held: Bool[np.ndarray, " variables"] | bool = False
+        self, starts: Plans, is_held: Bool[np.ndarray, " variables"] | bool = False
     ) -> tuple[Plans, Float[np.ndarray, "batch junctions"]]:
         """Where each descent ends, and each junction's time there."""
-        objective, dtype = self._objective, self.flow.dtype
-        values, graph = starts.T.astype(dtype), roads_of(objective.problem).graph
+        objective, space, dtype = self._objective, self._objective._space, self.flow.dtype
+        values: Any = starts.T.astype(dtype)
+        graph = roads_of(objective.problem).graph
         chunks = chunks_for(graph, self.supply.with_splits(values), objective._solver.memory)
         pace = np.where(getattr(space, "is_offset", False), 1, _CALM) * ~np.asarray(is_held)
         sizes = np.geomspace(_FIRST_STEP, _LAST_STEP, _BURSTS * _STEPS_PER_BURST)
@@ -96,23 +96,21 @@ class FixedFlows:
             state, time = chunks.run(kernel, state)
         return state.values.T.astype(float), np.nan_to_num(time.T, nan=np.inf)
 
-    def best(self, space: WithOffsets, starts: Plans) -> Plan:
-        """The best end of the descents for each group, as one plan."""
-        ends, time = self.descend(space, starts)
+    def best(self, plan: Plan, random: np.random.Generator, *, afresh: bool = False) -> Plan:
+        """Each group's best end of descents from a plan, and from that with offsets drawn anew.
+
+        Starting `afresh` draws all of them, and the cycles too.
+        """
+        space = self._objective._space
+        assert isinstance(space, WithOffsets)
+        share = 1 if afresh else np.linspace(*_SHAKEN, _STARTS)[:, None]
+        is_drawn = (random.random((_STARTS, len(space.group))) < share)[:, space.place]
+        is_drawn &= space.is_offset | (space.is_cycle & afresh)
+        is_drawn[0] = False
+        starts = np.where(is_drawn, space.plans.sample(random, _STARTS), plan)
+        ends, time = self.descend(starts)
         winner = sums_by(time, space.group).argmin(axis=0)[space.group[space.place]]
         return space.plans.project(ends[winner, np.arange(len(winner))])
-
-
-def _starts(
-    space: WithOffsets, best: np.ndarray, random: np.random.Generator, *, is_first: bool
-) -> Plans:
-    """The best plan, and others with some or all of its offsets drawn anew, and at first cycles."""
-    drawn = space.plans.sample(random, _STARTS)
-    share = 1 if is_first else np.linspace(*_SHAKEN, _STARTS)[:, None]
-    is_drawn = (random.random((_STARTS, len(space.group))) < share)[:, space.place]
-    is_drawn &= space.is_offset | (space.is_cycle & is_first)
-    is_drawn[0] = False
-    return np.where(is_drawn, drawn, best)
 
 
 @partial(compiled, static_argnums=0)

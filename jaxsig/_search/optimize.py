@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,20 +100,12 @@ def optimize(
         demands=demands,
         weights=weights,
     )
-    kept = (
-        None
-        if checkpoint is None
-        else Checkpoint(checkpoint, search.problem, search.identity, restart)
-    )
+    problem = search.problem
+    kept = None if checkpoint is None else Checkpoint(checkpoint, problem, search.identity, restart)
     result, scenarios = search.run(began, kept, progress)
     if search.runs and result.stop_reason != INTERRUPTED:
-        varied: Any = {"vary": vary, "min_cycle": min_cycle, "max_cycle": max_cycle}
-        descend = partial(optimize, method="gradient", start=search.start, round_to=search.round_to)
         deadline = time.perf_counter() + (time_limit or np.inf) - result.seconds
-        again = partial(descend, strict=False, **varied)
-        result = Simulation(
-            search.problem, search.runs, again, search.with_plan, deadline, progress
-        ).run(result)
+        result = Simulation(search, deadline, progress).run(result)
     if result.stop_reason == INTERRUPTED:
         raise SearchInterrupted(result)
     try:

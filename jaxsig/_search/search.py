@@ -11,6 +11,7 @@ import pandas as pd
 from jaxsig._assignment.arguments import checked_gap, roads_of
 from jaxsig._assignment.assign import on_device, require_convergence
 from jaxsig._assignment.result import Equilibrium
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until
 from jaxsig._errors import InputError, check_number, choose
 from jaxsig._gradients.objective import Evaluation, Objective, Plan
 from jaxsig._model.columns import Label
@@ -21,7 +22,7 @@ from jaxsig._model.offsets import WithOffsets
 from jaxsig._model.problem import Problem
 from jaxsig._model.rounding import round_plan
 from jaxsig._model.simulation import Simulated
-from jaxsig._model.variables import Splits, SplitsAndCycles, checked_vary
+from jaxsig._model.variables import Splits, SplitsAndCycles, checked_vary, with_timing
 from jaxsig._search.anneal import Anneal
 from jaxsig._search.auto import Auto
 from jaxsig._search.checkpoint import Checkpoint
@@ -32,10 +33,9 @@ from jaxsig._search.iterative import Iterative
 from jaxsig._search.local import Local
 from jaxsig._search.loop import Loop, Progress, is_feasible
 from jaxsig._search.lower_bound import is_convex
-from jaxsig._search.many_starts import FromManyStarts
+from jaxsig._search.many_starts import FixedFlows, FromManyStarts
 from jaxsig._search.method import Method, Status, name_of, options_of
 from jaxsig._search.result import Result
-from jaxsig._search.simulation import MODEL_SHARE, checked_runs
 from jaxsig._search.starts import starting_plan
 
 METHODS: dict[str, Any] = {
@@ -44,6 +44,8 @@ METHODS: dict[str, Any] = {
 
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
+_RUNS = 40  # of a simulator
+_MODEL_SHARE = 0.4  # of a time limit, for the search before the first of them
 _NO_CYCLE_IN_BPR = (
     "The BPR cost has no wait at red, so a longer cycle always wins where time is lost, and does "
     "nothing where none is. Choose cycles under --cost hcm or webster."
@@ -98,10 +100,10 @@ class Search:
                 "an objective; use auto, gradient, local or anneal"
             )
         self.time_limit = self.max_iterations = np.inf
-        self.runs = checked_runs(problem, given.get("simulate"), given.get("objective"))
+        self.runs = _checked_runs(problem, given.get("simulate"), given.get("objective"))
         if given["time_limit"] is not None:
             check_number("time_limit", given["time_limit"])
-            self.time_limit = given["time_limit"] * (MODEL_SHARE if self.runs else 1)
+            self.time_limit = given["time_limit"] * (_MODEL_SHARE if self.runs else 1)
         if given["max_iterations"] is not None:
             check_number("max_iterations", given["max_iterations"], above=-1, whole=True)
             self.max_iterations = given["max_iterations"]
@@ -119,6 +121,14 @@ class Search:
             round_plan(problem, self.start, seconds=self.round_to)
         elif problem._provenance.original is not None:
             self.round_to = problem._provenance.original.resolution
+        self._again = dict.fromkeys(given) | {
+            "start": self.start,
+            "seed": 0,
+            "solver": "newton",
+            "round_to": self.round_to,
+            "vary": self.vary - {"offsets"},
+            **{name: given[name] for name in ("min_cycle", "max_cycle")},
+        }
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -163,26 +173,30 @@ class Search:
             require_convergence(initial._equilibria[initial._equilibria.gap.argmax()])
         if not np.isfinite(initial.value[0]):
             raise InputError("the objective is not finite at the starting plan")
-        space, method = self.space, self.method
+        space, method, deadline = self.space, self.method, began + self.time_limit
         if "offsets" in self.vary:
-            space = self._with_offsets(initial)
+            try:  # a stored search needs its groups, whatever the time
+                space = self._with_offsets(initial, np.inf if kept and kept.saved else deadline)
+            except OutOfTimeError:
+                kept = None
         if not (is_plain := type(space) is Splits):
             first = self._solved_tightly(self.objective._with(_space=space), space.of(self.start))
         is_resumed = kept is not None and kept.saved is not None and kept.saved["state"] is not None
         if isinstance(space, WithOffsets) and isinstance(method, _DESCENTS) and not is_resumed:
             method = FromManyStarts(method)
 
-        solver = dataclasses.replace(self.objective._solver, deadline=began + self.time_limit)
-        objective = self.objective._with(_solver=solver, _space=space)
+        objective = self.objective._until(deadline)._with(_space=space)
         loop = Loop(method, objective, first, self.seed, began, progress, kept)
         is_bounded = is_plain and not self.problem.progression and is_convex(self.problem)
         proves_bound = self.bound and objective._is_total_time and is_bounded
         status = loop.run(self.max_iterations, proves_bound=proves_bound)
         problem, final = self._final(space, loop, status, initial)
+        self._found = space, loop.best_splits, final
 
         notes = [*space.notes, *(kept.notes if kept else ())]
         if "offsets" in self.vary and not isinstance(space, WithOffsets):
-            notes.append(f"No offset was set: {_NO_PLATOONS}.")
+            cause = "time ran out" if status.stop_reason == "time limit" else _NO_PLATOONS
+            notes.append(f"No offset was set: {cause}.")
         if problem.cost is bpr and (problem.progression or "cycle" in self.vary):
             notes.append(_WAIT_IN_BPR if problem.progression else _NO_CYCLE_IN_BPR)
         if loop.missed:
@@ -211,7 +225,7 @@ class Search:
         )
         return result, final._equilibria
 
-    def with_plan(self, result: Result, problem: Problem, splits: Plan) -> Result:
+    def with_plan(self, result: Result, problem: Problem, splits: Any) -> Result:
         """A result of this search, with another plan at the cycles and offsets of `problem`."""
         if problem is result.problem and np.array_equal(splits, result.splits):
             return result
@@ -223,15 +237,32 @@ class Search:
             _objectives=result._objectives and (result._objectives[0], float(solved.value[0])),
         )
 
+    def again(self, queues: Problem, random: np.random.Generator) -> tuple[Problem, Plan]:
+        """After `run`: the best plan for these flows and saturation flows, where nobody re-routes.
+
+        `queues` has the same signals, and a pair for each of their lane groups.
+        """
+        space, best, final = self._found
+        if isinstance(space, WithOffsets):  # platoons need the roads between the queues too
+            problem = self.problem.replace(saturation_flow=queues.saturation_flow)
+            fixed = FixedFlows(self.objective._with(problem=problem, _space=space), final)
+            fixed.flow[: len(queues.demand), 0] = queues.demand
+            return self._rounded(space, fixed.best(best, random))
+        found = Search(queues, "gradient", **self._again).run(time.perf_counter(), None, None)[0]
+        splits = np.asarray(found.splits, float)
+        return with_timing(self.problem, splits, found.problem.cycle), splits
+
     def _splits_and_cycles(self, groups: Sequence[Label | None] | None = None) -> Splits:
         if "cycle" not in self.vary:
             return Splits(self.problem)
         held = None if "splits" in self.vary else self.start
         return SplitsAndCycles(self.problem, *self._cycle_bounds, held, groups)
 
-    def _with_offsets(self, initial: Evaluation) -> Splits:
+    def _with_offsets(self, initial: Evaluation, deadline: float) -> Splits:
         """Which signals are to keep time together depends on the flows."""
-        groups, coordinated = propose_groups(self.objective._with(_space=self.space), initial)
+        objective = self.objective._until(deadline)._with(_space=self.space)
+        with compiling_until(deadline):
+            groups, coordinated = propose_groups(objective, initial)
         if coordinated.size:
             inner = None if self.vary == {"offsets"} else self._splits_and_cycles(groups)
             return WithOffsets(self.problem, inner, self.start, groups, coordinated)
@@ -244,18 +275,10 @@ class Search:
     ) -> tuple[Problem, Evaluation]:
         """The plan that is returned. Loose equilibria or rounding may leave it behind the start."""
 
-        def feasible(plans: FeasiblePlans, splits: Plan) -> Plan:
-            splits = splits if is_feasible(plans, splits) else plans.project(splits)
-            return np.clip(splits, plans.lower, plans.upper)
-
         def as_returned(space: Splits, values: Plan) -> tuple[Problem, Evaluation]:
-            problem, splits = space.plan(feasible(space.plans, values), self.round_to)
-            splits = feasible(problem.plans, splits)
-            if self.round_to is not None:
-                splits = round_plan(problem, splits, seconds=self.round_to)
-            if problem is self.problem and np.array_equal(
-                splits, feasible(problem.plans, self.start)
-            ):
+            problem, splits = self._rounded(space, values)
+            start = _feasible(self.problem.plans, self.start)
+            if problem is self.problem and np.array_equal(splits, start):
                 return problem, initial
             return problem, self._solved_tightly(self.objective._of_splits(problem), splits)
 
@@ -267,6 +290,13 @@ class Search:
         if not any(evaluation.value[0] <= initial.value[0] for _, evaluation in found):
             found.append(as_returned(self.space, self.space.of(self.start)))
         return min(found, key=lambda pair: pair[1].value[0])
+
+    def _rounded(self, space: Splits, values: Plan) -> tuple[Problem, Plan]:
+        problem, splits = space.plan(_feasible(space.plans, values), self.round_to)
+        splits = _feasible(problem.plans, splits)
+        if self.round_to is not None:
+            splits = round_plan(problem, splits, seconds=self.round_to)
+        return problem, splits
 
     def _under_own_demand(self, problem: Problem, evaluation: Evaluation) -> Equilibrium:
         if self.objective._has_scenarios:
@@ -289,3 +319,21 @@ class Search:
             np.array([splits], float), judged(np.isfinite(solved.gap))
         )
         return dataclasses.replace(evaluation, _equilibria=judged(solved.gap <= target))
+
+
+def _checked_runs(problem: Problem, simulate: bool | int | None, objective: object) -> int:
+    """How many runs of the simulator are allowed; 0 for none."""
+    if simulate is None or simulate is False:
+        return 0
+    if simulate is not True:
+        check_number("the number of runs to simulate", simulate, above=3, whole=True)
+    if not isinstance(problem._provenance.original, Simulated):
+        raise InputError("--simulate (simulate=) needs a SUMO scenario with its own signals")
+    if objective is not None:
+        raise InputError("the simulator judges by trip time, so simulate cannot take an objective")
+    return _RUNS if simulate is True else simulate
+
+
+def _feasible(plans: FeasiblePlans, splits: Plan) -> Plan:
+    splits = splits if is_feasible(plans, splits) else plans.project(splits)
+    return np.clip(splits, plans.lower, plans.upper)

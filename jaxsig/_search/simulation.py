@@ -17,21 +17,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxsig._assignment.progression import own_factors
 from jaxsig._assignment.solvers.chunks import usable_cores
-from jaxsig._errors import InputError, check_number
 from jaxsig._model.costs import HOUR, hcm
 from jaxsig._model.demand import Demand
 from jaxsig._model.problem import Problem, build_problem
 from jaxsig._model.rebuilding import changed
 from jaxsig._model.simulation import Observed, Simulated, SimulatorError
-from jaxsig._model.supply import arc_supply
+from jaxsig._model.supply import arc_supply, timing_of
 from jaxsig._model.variables import with_timing
 from jaxsig._search.loop import INTERRUPTED, Progress
 from jaxsig._search.result import Result
+from jaxsig._search.search import Search
 
-MODEL_SHARE = 0.4  # of a time limit, for the search before the first run
-
-_RUNS = 40
 _CHOOSING, _JUDGING = 2, 4  # seeds for each plan that is tried, and for the last comparison
 _PATIENCE = 6  # plans in a row that gain nothing
 _RESERVES = (1.0, 0.85, 1.15)  # factors on all capacities, which lengthen or shorten the cycles
@@ -53,46 +51,26 @@ class Simulating(Progress):
 class Trial(NamedTuple):
     """A plan, and the mean of its runs."""
 
-    problem: Problem  # at the plan's cycles
+    problem: Problem  # at the plan's cycles and offsets
     splits: Float[np.ndarray, " phases"]
     observed: Observed
-
-
-def checked_runs(problem: Problem, simulate: bool | int | None, objective: object) -> int:
-    """How many runs of the simulator are allowed; 0 for none."""
-    if simulate is None or simulate is False:
-        return 0
-    if simulate is not True:
-        check_number("the number of runs to simulate", simulate, above=3, whole=True)
-    if not isinstance(problem._provenance.original, Simulated):
-        raise InputError("--simulate (simulate=) needs a SUMO scenario with its own signals")
-    if objective is not None:
-        raise InputError("the simulator judges by trip time, so simulate cannot take an objective")
-    return _RUNS if simulate is True else simulate
 
 
 class Simulation:
     """Chooses among plans on some seeds, and compares the winner with today's plan on others.
 
     Args:
-        search: Gives the best plan of a problem with the same signals.
-        with_plan: Gives a result for another plan.
+        search: That has run.
         deadline: On `time.perf_counter`.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        runs: int,
-        search: Callable[[Problem], Result],
-        with_plan: Callable[[Result, Problem, Any], Result],
-        deadline: float,
-        progress: Callable[[Progress], None] | None,
+        self, search: Search, deadline: float, progress: Callable[[Progress], None] | None
     ) -> None:
-        assert isinstance(problem._provenance.original, Simulated)
-        self._problem, self._scenario = problem, problem._provenance.original
-        self._search, self._with_plan, self._progress = search, with_plan, progress
-        self._most_runs, self._deadline, self._longest = runs, deadline, _HANG
+        assert isinstance(search.problem._provenance.original, Simulated)
+        self._problem, self._scenario = search.problem, search.problem._provenance.original
+        self._search, self._progress = search, progress
+        self._most_runs, self._deadline, self._longest = search.runs, deadline, _HANG
         self._runs, self._least = 0, np.inf
 
     def run(self, result: Result) -> Result:
@@ -115,7 +93,7 @@ class Simulation:
         )
         demand = float(self._problem.demand.sum()) + sum(flow for *_, flow in self._problem.skipped)
         if np.isclose(demand, self._scenario.demand, rtol=1e-4):
-            today = self._with_plan(result, self._problem, self._problem.splits)
+            today = self._search.with_plan(result, self._problem, self._problem.splits)
             for prefix, own in (("initial_", today), ("", result)):
                 details[f"{prefix}model_trip_time"] = (
                     own.total_time * HOUR / self._scenario.vehicles
@@ -153,7 +131,10 @@ class Simulation:
                 * bool(new.mean() < old.mean())
             )
             problem, splits, new = self._problem, self._problem.splits, old
-        return self._with_plan(result, problem, splits), (float(old.mean()), float(new.mean()))
+        return self._search.with_plan(result, problem, splits), (
+            float(old.mean()),
+            float(new.mean()),
+        )
 
     def _trials(
         self, result: Result, plans: int, seeds: Sequence[int], deadline: float
@@ -165,6 +146,7 @@ class Simulation:
         model, seen = _Junctions(self._problem, self._scenario, result), []
         problem, splits = result.problem, np.asarray(result.splits, float)
         least, stale, best_reserve, reserve = np.inf, 0, 1.0, 1.0
+        random = np.random.default_rng(result.seed)
         for step in cycle(_RESERVES):
             stale += 1
             if (files := self._scenario.retimed(problem, splits)) not in seen:
@@ -180,9 +162,7 @@ class Simulation:
             if len(trials) == plans or stale == _PATIENCE or time.perf_counter() > deadline:
                 break
             reserve = best_reserve * step
-            found = self._search(model.corrected(trials, reserve))
-            problem = with_timing(self._problem, found.splits, found.problem.cycle)
-            splits = np.asarray(found.splits, float)
+            problem, splits = self._search.again(model.corrected(trials, reserve), random)
         return trials
 
     def _simulate(
@@ -227,6 +207,7 @@ class _Junctions:
         self._group = np.array([scenario.lane_group[str(network.link_id[k])] for k in links], int)
         # The simulator counts a whole lane group, which is divided as in the model.
         flow = np.asarray(result.equilibrium.flow, float)[links] + 1
+        self._traffic = np.asarray(problem.demand)[:, None], result.equilibrium._arc_flow[:, None]
         self._share = flow / np.bincount(self._group, flow)[self._group]
         self._queue_of_row = np.zeros(len(problem.saturation_flow), int)
         for position, queue in enumerate(queues):
@@ -263,7 +244,11 @@ class _Junctions:
     def _delays(self, trial: Trial) -> Float[np.ndarray, "queues factors"]:
         """The mean seconds of each queue's lane group, at the flows that were seen."""
         problem = with_timing(self._problem, trial.splits, trial.problem.cycle)
-        lanes = arc_supply(problem, trial.splits).lanes()
+        supply = arc_supply(problem, trial.splits)
+        if trial.problem.progression:
+            whole = arc_supply(trial.problem, *timing_of(trial.problem, trial.splits), on_host=True)
+            supply = replace(supply, factor=own_factors((whole, *self._traffic)))
+        lanes = supply.lanes()
         link = replace(
             lanes.link, saturation_flow=lanes.link.saturation_flow * jnp.asarray(_FACTORS)
         )

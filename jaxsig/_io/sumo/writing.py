@@ -46,7 +46,7 @@ class SumoScenario:
         """The programs under a plan. Today's plan gives today's programs, actuated or not."""
         plan = feasible_plan(problem, splits)
         before = {name: [p.duration for p in own.phases] for name, own in self.programs.items()}
-        stated = dict(
+        stated: dict[object, float] = dict(
             zip((junction for junction, _ in problem.phases), problem.offset, strict=True)
         )
         offsets = {

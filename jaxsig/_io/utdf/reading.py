@@ -80,7 +80,8 @@ def read(files: Files, *, time_unit: str | None) -> Scenario:
     lane_flow = records.settings.get("DefFlow") or _LANE_FLOW
     counted = {approach.node for approach in approaches if any(approach.volumes.values())}
     network = street_network(records, kinds, roads, approaches, lane_flow)
-    signals = _signal_table(records.name, controllers, approaches, counted, lane_flow, notes)
+    locked = _locked(controllers, counted, notes)
+    signals = _signal_table(records.name, controllers, approaches, locked, lane_flow, notes)
     has_signs = any(
         kinds[a.node] in (NodeType.UNSIGNALISED, NodeType.ROUNDABOUT) for a in approaches
     )
@@ -92,30 +93,35 @@ def read(files: Files, *, time_unit: str | None) -> Scenario:
         signal_nodes=frozenset(signal_nodes),
         counts=turning_counts(records, approaches, counted),
         zones=(*sorted(network.no_through), *(road.middle for road in roads if road.middle)),
-        original=UtdfFile.of(path, records, controllers),
+        original=UtdfFile.of(path, records, controllers, locked),
         notes=(*(note for note, applies in general.items() if applies), *notes),
     )
+
+
+def _locked(controllers: list[Controller], counted: Collection[int], notes: list[str]) -> set[int]:
+    """Those with Lock Timings, and those without counts at all their nodes."""
+    uncounted = [c.id for c in controllers if not all(node in counted for node in c.nodes)]
+    locked = [c.id for c in controllers if c.plan.get("Lock Timings") and c.id not in uncounted]
+    if uncounted:
+        notes.append(f"Junctions without counts keep their timing: {some_of(uncounted)}.")
+    if locked:
+        notes.append(f"Junctions with Lock Timings keep their timing: {some_of(locked)}.")
+    return {*uncounted, *locked}
 
 
 def _signal_table(
     name: str,
     controllers: list[Controller],
     approaches: list[Approach],
-    counted: Collection[int],
+    locked: Collection[int],
     lane_flow: float,
     notes: list[str],
 ) -> Signals:
-    """A junction for each controller. Those without counts at all their nodes are locked."""
+    """A junction for each controller."""
     rows: list[dict[str, Any]] = []
     faults: list[str] = []
-    uncounted, locked = [], []
     at_node = rows_by_key(approach.node for approach in approaches)
     for controller in controllers:
-        if not all(node in counted for node in controller.nodes):
-            uncounted.append(controller.id)
-        elif controller.plan.get("Lock Timings"):
-            locked.append(controller.id)
-        is_locked = controller.id in uncounted + locked
         with gathering(faults):
             services = [
                 _SignalGroup(approach, group, flows)
@@ -124,13 +130,9 @@ def _signal_table(
                 for group in approach.groups
                 if (flows := _saturation_flows(controller, approach, group, lane_flow))
             ]
-            rows += _rows(controller, services, is_locked)
+            rows += _rows(controller, services, controller.id in locked)
     raise_faults(faults)
 
-    if uncounted:
-        notes.append(f"Junctions without counts keep their timing: {some_of(uncounted)}.")
-    if locked:
-        notes.append(f"Junctions with Lock Timings keep their timing: {some_of(locked)}.")
     notes += offset_notes(controllers)
     notes += note_short((c.id, n, p.needs) for c in controllers for n, p in c.phases.items())
     columns: dict[str, Any] = {column: [row.get(column) for row in rows] for column in _COLUMNS}

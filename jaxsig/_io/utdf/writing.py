@@ -54,9 +54,12 @@ class UtdfFile:
     phase_columns: tuple[str, ...]
     delimiter: str
     decimal_mark: str
+    locked: tuple[int, ...]  # the controllers whose offsets no search may move
 
     @classmethod
-    def of(cls, path: Path, records: Records, controllers: list[Controller]) -> "UtdfFile":
+    def of(
+        cls, path: Path, records: Records, controllers: list[Controller], locked: set[int]
+    ) -> "UtdfFile":
         """Keep what writing needs."""
         return cls(
             path=path.absolute(),
@@ -65,6 +68,7 @@ class UtdfFile:
             phase_columns=records.phase_columns,
             delimiter=records.delimiter,
             decimal_mark=records.decimal_mark,
+            locked=tuple(sorted(locked)),
         )
 
     @property
