@@ -99,10 +99,10 @@ def _group_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
     }
 
 
-_compiled_group_columns = compiled(_group_columns, quickly=True)
+_compiled_group_columns = compiled(_group_columns, once=True)
 
 
-@partial(compiled, quickly=True)
+@partial(compiled, once=True)
 def _link_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
     groups = _group_columns(supply, arc_flow)
     flow, past_limit = groups.pop("flow"), groups.pop("past_limit")
@@ -113,7 +113,7 @@ def _link_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
     }
 
 
-@partial(compiled, quickly=True)
+@partial(compiled, once=True)
 def _integral(supply: ArcSupply, flow: ArcValues) -> Float[Array, ""]:
     """Integrate over the square root of flow, in which fractional powers are smooth enough."""
     times = supply.arc_times()

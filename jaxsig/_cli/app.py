@@ -1,5 +1,7 @@
 """The `jaxsig` program."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -9,6 +11,8 @@ import typer
 
 from jaxsig._cli import networks, searches
 from jaxsig._version import __version__
+
+_OBJECTS_PER_COLLECTION = 10_000
 
 _EXIT_STATUS = (
     "Exit status: 0 done; 2 bad input; 3 the final equilibrium missed its gap "
@@ -60,4 +64,8 @@ def main() -> None:
     """Run the command line, and exit with its status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label may not fit the encoding
+    # Importing and tracing make many objects that last, which the collector would walk again and
+    # again, and once more at the exit.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     app(prog_name="jaxsig")

@@ -46,11 +46,20 @@ def compiling_until(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def compiled(kernel: Callable[..., Any], *, quickly: bool = False, **jit: Any) -> Any:
-    """`jax.jit` for the top level; `quickly` for a kernel that is brief or mostly library calls."""
+def compiled(
+    kernel: Callable[..., Any], *, quickly: bool = False, once: bool = False, **jit: Any
+) -> Any:
+    """`jax.jit` for the top level.
+
+    Args:
+        quickly: For a kernel that is brief or mostly library calls.
+        once: For a brief one that is seldom called again, and so does not repay optimising.
+    """
     # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
     options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if quickly and jax.__version_info__ < (0, 11):
+    if once:
+        options["xla_backend_optimization_level"] = 0
+    if (quickly or once) and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
     jitted = jax.jit(kernel, compiler_options=options, **jit)
     known: set[int] = set()
@@ -153,11 +162,13 @@ class Chunks:
     def run(self, kernel: Callable[[Any], T], batch: Any) -> T:
         """Apply a compiled function to a whole batch, and gather its results on the host."""
         size = batch_size(batch)
-        whole: list[Any] = []
 
         def work(plans: Positions) -> Any:
             return fetch(kernel(self.take(batch, plans)), len(plans))
 
+        if size == 1:  # as at each step of a descent, where gathering would cost as much as work
+            return jax.tree.map(np.array, *self.map(work, np.arange(1)))
+        whole: list[Any] = []
         for at in range(0, size, _WAVES_HELD * self.wave):
             plans = np.arange(at, min(size, at + _WAVES_HELD * self.wave))
             for first, chunk in zip(plans[:: self.width], self.map(work, plans), strict=True):
