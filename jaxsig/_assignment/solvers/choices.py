@@ -6,6 +6,7 @@ the same options form a *segment*. A choice's options are adjacent, in order of 
 option, choice and segment are padding, with no flow.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -141,9 +142,20 @@ class Shifts(NamedTuple):
         sums = self.choices.per_option(values)
         return sums - self.of_base(sums)
 
-    def hessian_product(self, slope: SegmentValues, shift: OptionValues) -> OptionValues:
-        """`D diag(slope) Dᵀ shift`."""
-        return self.reduced(slope * self.choices.segment_flow(self.balanced(shift)))
+    def hessian(self, slope: SegmentValues) -> Callable[[OptionValues], OptionValues]:
+        """The product with `D diag(slope) Dᵀ`, for shifts that are zero at the bases."""
+        choices = self.choices
+        if self.is_base.shape[1] == 1:
+            return lambda shift: self.reduced(slope * choices.segment_flow(self.balanced(shift)))
+        # Each plan has bases of its own. Unlike picking them out, a factor works on whole rows.
+        at_base = jax.lax.optimization_barrier(self.is_base.astype(slope.dtype))
+
+        def product(shift: OptionValues) -> OptionValues:
+            change = choices.segment_flow(shift - at_base * choices.total(shift))
+            sums = choices.per_option(slope * change)
+            return sums - choices.total(at_base * sums)
+
+        return product
 
     def diagonal(self, slope: SegmentValues) -> OptionValues:
         """`|D| slope`; an overestimate where the base is past the marked options."""

@@ -112,12 +112,12 @@ class _RouteDetours(NamedTuple):
 @batched
 def _solve(choices: Choices, system: Any) -> DetourValues:
     base_rank, slope, diagonal, right_side = (widen(part, system) for part in system)
-    shifts = Shifts(choices, base_rank, choices.rank[:, None] == base_rank)
+    hessian = Shifts(choices, base_rank, choices.rank[:, None] == base_rank).hessian(slope)
     is_used, eps = diagonal > 0, float(jnp.finfo(slope.dtype).eps)
 
     def product(shift: DetourValues) -> DetourValues:
         """Routes depend on each other, hence the slight ridge."""
-        image = shifts.hessian_product(slope, jnp.where(is_used, shift, 0))
+        image = hessian(jnp.where(is_used, shift, 0))
         return jnp.where(is_used, image, 0) + 100 * eps * diagonal * shift
 
     inverse, most = jnp.where(is_used, 1 / diagonal, 0), _PRODUCTS_PER_OPTION * choices.options

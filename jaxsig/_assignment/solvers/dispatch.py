@@ -25,7 +25,14 @@ from jaxsig._assignment.solvers.batching import (
     widen,
 )
 from jaxsig._assignment.solvers.choices import OptionValues
-from jaxsig._assignment.solvers.chunks import Chunks, compiled, concatenate, one_thread_each, take
+from jaxsig._assignment.solvers.chunks import (
+    Chunks,
+    Positions,
+    compiled,
+    concatenate,
+    one_thread_each,
+    take,
+)
 from jaxsig._assignment.solvers.derivative import flow_on_routes
 from jaxsig._assignment.solvers.detours import flow_of_origins
 from jaxsig._assignment.solvers.route_generation import Goal, RouteGeneration, first_routes
@@ -142,9 +149,18 @@ def solve_on_routes(goal: Goal, start: Solved | None, *, may_part: bool = False)
         if batch > _BLOCK:
             shares = shares[:, :1]
         rounds = RouteGeneration(goal.of_plans(block), routes, shares, is_warm=is_warm)
-        if not rounds.run(swollen if may_part and batch > 1 else np.inf):
-            return solve_apart(goal, start)
+        unfinished = rounds.run(swollen if may_part and batch > 1 else np.inf)
         flow[:, block], gap[block], iterations[block] = rounds.flow, rounds.gap, rounds.rounds
+        if unfinished.size:
+            assert start is not None
+            if rounds.routes is routes and batch <= _BLOCK:  # so its steps were not in vain
+                start = start._replace(shares=rounds.shares)
+            rest = np.append(block[unfinished], np.arange(block[-1] + 1, batch))
+            if is_large(goal.graph):  # whose result must hold the routes of every plan
+                rest = np.arange(batch)
+            apart = solve_apart(goal.of_plans(rest), _start_of(start, rest))
+            flow[:, rest], gap[rest], iterations[rest] = apart[:3]
+            return Solved(flow, gap, iterations, apart.routes, apart.shares)
         packed, shares = rounds.routes.pack(rounds.shares), rounds.shares
         if at + _BLOCK < batch:
             routes = RouteSet.unpack(packed)
@@ -157,10 +173,7 @@ def solve_apart(goal: Goal, start: Solved | None) -> Solved:
     gathers_routes = is_large(goal.graph)
 
     def solve(plan: int) -> Solved:
-        own = start and start._replace(
-            **take({"flow": start.flow, "shares": start.shares}, np.array([plan]))
-        )
-        alone = _of_plan(goal, plan)
+        alone, own = _of_plan(goal, plan), start and _start_of(start, np.array([plan]))
         solved = solve_on_routes(replace(alone, chunks=alone.chunks.within_worker(plan)), own)
         return Solved(*solved[:3]) if plan and not gathers_routes else solved
 
@@ -284,6 +297,11 @@ def _pool_entries(graph: Graph) -> int:
 
 def _of_plan(goal: Goal, plan: int) -> Goal:
     return replace(goal.of_plans(np.array([plan])), chunks=replace(goal.chunks, width=1))
+
+
+def _start_of(start: Solved, plans: Positions) -> Solved:
+    """What routes begin from, for some plans of a batch."""
+    return start._replace(**take({"flow": start.flow, "shares": start.shares}, plans))
 
 
 def _first(plans: Any) -> Any:

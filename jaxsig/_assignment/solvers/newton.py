@@ -1,6 +1,5 @@
 """Damped, projected Newton steps on the flows of a fixed set of routes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +28,7 @@ _RESIDUAL = 0.05
 _PRODUCTS = 40
 _PASSES = 3
 _STEP_TOLERANCE = 0.1
+_LARGEST = 1e18  # whose square is still a float32
 
 
 class Task(NamedTuple):
@@ -117,13 +117,8 @@ def _step(
     stiffness = jnp.maximum((1 + damping) * diagonal, abs(gradient) / base_flow)
     inverse = jnp.where(can_move & (stiffness > 0), 1 / stiffness, 0)
     ridge = jnp.where(can_move, stiffness - diagonal, 0)
-    newton = _bounded_minimum(
-        lambda shift: shifts.hessian_product(point.slope, shift) + ridge * shift,
-        gradient,
-        inverse,
-        floor=-flow,
-        is_at_floor=can_move & (gradient > 0) & (flow * diagonal <= gradient),
-    )
+    is_at_floor = can_move & (gradient > 0) & (flow * diagonal <= gradient)
+    newton = _bounded_minimum(shifts, point.slope, ridge, gradient, inverse, -flow, is_at_floor)
 
     def feasible(shift: OptionValues) -> OptionValues:
         loss, gain = jnp.clip(-shift, 0, flow), jnp.maximum(shift, 0)
@@ -140,7 +135,9 @@ def _step(
 
 
 def _bounded_minimum(
-    product: Callable[[OptionValues], OptionValues],
+    shifts: Shifts,
+    slope: SegmentValues,
+    ridge: OptionValues,
     gradient: OptionValues,
     inverse_diagonal: OptionValues,
     floor: OptionValues,
@@ -151,7 +148,22 @@ def _bounded_minimum(
     Clipping the first solution instead would undo its balance between overlapping routes, and take
     three times as many steps.
     """
+    exact_floor = floor
+    if gradient.shape[1] > 1:
+        # A batch's time goes in moving its rows, and a rough direction needs few digits. In units
+        # of the steepest gradient, it also fits the range of single precision.
+        unit = jnp.where(inverse_diagonal > 0, abs(gradient), 0).max(axis=0)
+        unit = jnp.where(unit > 0, unit, 1)
+        in_units = (jnp.clip(x / unit, -_LARGEST, _LARGEST) for x in (slope, ridge, gradient))
+        slope, ridge, gradient, inverse_diagonal, floor = (
+            x.astype(jnp.float32)
+            for x in (*in_units, jnp.minimum(inverse_diagonal * unit, _LARGEST), floor)
+        )
+    hessian = shifts.hessian(slope)
     reference = squared_norm(gradient, jnp.where(is_at_floor, 0, inverse_diagonal))
+
+    def product(shift: OptionValues) -> OptionValues:
+        return hessian(shift) + ridge * shift
 
     def solve_again(state: Any) -> Any:
         shift, is_held, passes = state
@@ -167,7 +179,8 @@ def _bounded_minimum(
         return (passes == 0) | ((passes < _PASSES) & (shift < floor).any())
 
     start = (jnp.zeros_like(gradient), is_at_floor, jnp.int32(0))
-    return lax.while_loop(is_unsettled, solve_again, start)[0]
+    shift = lax.while_loop(is_unsettled, solve_again, start)[0]
+    return jnp.where(shift <= floor, exact_floor, shift)
 
 
 def _adapted(damping: PlanValues, length: PlanValues) -> PlanValues:

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,33 +126,42 @@ class RouteGeneration:
         self._best_gap = self.gap.copy()
         self._stalled = np.zeros(batch, int)
 
-    def run(self, most_bundles: float = np.inf) -> bool:
+    def run(self, most_bundles: float = np.inf) -> Positions:
         """Go on until every plan has met its gap, stalled, or run out of rounds or time.
 
-        Returns False, unfinished, if the route set outgrows a padded size.
+        If the route set would outgrow a padded size, it stops and returns the unfinished plans.
         """
         waiting = np.arange(len(self.gap))
         wave = self.goal.chunks.wave
         while waiting.size and time.perf_counter() < self.goal.deadline:
             plans = waiting[:wave]
-            results = self.goal.chunks.map(self._round, plans)
+            # The first of many find the most routes, and need not settle on the few there are.
+            is_scouting = len(waiting) > wave and not self.rounds.any()
+            results = self.goal.chunks.map(partial(self._round, is_scouting=is_scouting), plans)
             is_open = self._record(plans, concatenate([outcome for outcome, _ in results]))
+            if is_scouting and not self._is_large:
+                self._route_target[plans] = _MARGIN * self.goal.gap
             waiting = np.concatenate([plans[is_open], waiting[wave:]])
-            wave = min(2 * wave, _LONGEST_WAVE * self.goal.chunks.wave)
+            wave = _LONGEST_WAVE * self.goal.chunks.wave
             found = [routes for _, routes in results if routes is not None]
             if found and waiting.size:
-                self.routes, self.shares = self.routes.extended(
+                routes, shares = self.routes.extended(
                     found, self.shares, self.goal.demand, self.goal.extra_padding
                 )
-                if self.routes.choices.sizes[1] > most_bundles:
-                    return False
-                self._trips = self.routes.trips(self.goal.demand)
-        return True
+                if routes.choices.sizes[1] > most_bundles:
+                    return waiting
+                self.routes, self.shares = routes, shares
+                self._trips = routes.trips(self.goal.demand)
+        return waiting[:0]
 
-    def _round(self, plans: Positions) -> tuple[_Outcome, Routes | None]:
+    @property
+    def _is_large(self) -> bool:
+        return self.routes.choices.sizes[1] > _LARGE
+
+    def _round(self, plans: Positions, *, is_scouting: bool) -> tuple[_Outcome, Routes | None]:
         goal, chunks = self.goal, self.goal.chunks
-        is_large = len(self.routes.choices.by_option.row) > _LARGE
-        steps = np.where(self._is_growing & is_large, _FEW_STEPS, _STEPS).astype(np.int32)
+        is_brief = self._is_growing & (is_scouting or self._is_large)
+        steps = np.where(is_brief, _FEW_STEPS, _STEPS).astype(np.int32)
         task = newton.Task(
             goal.supply, self._trips, self.shares, self._damping, self._route_target, steps
         )
