@@ -6,7 +6,7 @@ the same options form a *segment*. A choice's options are adjacent, in order of 
 option, choice and segment are padding, with no flow.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -30,6 +30,9 @@ from jaxsig._assignment.solvers.supply import AnyArray, ArcValues
 OptionValues = Float[AnyArray, "options #batch"]
 ChoiceValues = Float[AnyArray, "choices #batch"]
 SegmentValues = Float[Array, "segments batch"]
+
+Sizes = tuple[int, ...]  # of padded arrays
+Padding = Callable[[Sizes], Sizes]  # from the numbers of options and bundles that are needed
 
 MARKED_OPTIONS = 31  # of each choice: one for each bit of `Choices.sharing`
 
@@ -64,7 +67,7 @@ class Choices:
         return self.choice.shape[-1]
 
     @property
-    def sizes(self) -> tuple[int, ...]:
+    def sizes(self) -> Sizes:
         """The padded numbers of options and bundles, for which kernels are compiled."""
         return self.options, len(self.by_option.row)
 
@@ -169,24 +172,16 @@ class Shifts(NamedTuple):
         return jnp.maximum(own - self.of_base(own), 0)
 
 
-class Merged(NamedTuple):
-    """Choices, and the option that each route became: the last, padding, if it has no rival."""
-
-    choices: Choices
-    option: Int[np.ndarray, " routes"]
-
-
 def merge(
     incidence: scipy.sparse.csr_array,
     pair: Int[np.ndarray, " routes"],
     key: Int[np.ndarray, " routes"],
-    current: tuple[int, ...] | None,
-    extra_padding: bool = False,
-) -> Merged:
-    """Merge routes that are sorted by pair and key, keeping the `current` sizes if they fit.
+    padding: Padding,
+) -> tuple[Choices, Int[np.ndarray, " routes"]]:
+    """Merge routes that are sorted by pair and key, and give the option that each became.
 
-    A route's key is the sum of its arcs' keys, so differences of keys ignore the common arcs.
-    With `extra_padding` new sizes skip the smaller ones, for a set that is going to grow.
+    That is the last, padding, if it has no rival. A route's key is the sum of its arcs' keys, so
+    differences of keys ignore the common arcs.
     """
     routes = np.bincount(pair)
     first = routes.cumsum() - routes
@@ -201,11 +196,11 @@ def merge(
     option_choice = np.repeat(np.arange(len(sizes)), sizes)
     option_rank = np.arange(len(option_choice)) - first_option[option_choice]
     options = incidence[first[example][option_choice] + option_rank]
-    choices = _choices(options, option_choice, option_rank, current, extra_padding)
+    choices = _choices(options, option_choice, option_rank, padding)
 
     pair_option = np.full(len(routes), choices.options - 1)
     pair_option[choosers] = first_option[choice]
-    return Merged(choices, pair_option[pair] + rank)
+    return choices, pair_option[pair] + rank
 
 
 def scrambled(values: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
@@ -216,9 +211,20 @@ def scrambled(values: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
     return bits.view(np.int64)
 
 
-def padded_sizes(
-    needed: tuple[int, ...], current: tuple[int, ...] | None, smallest: tuple[int, ...]
-) -> tuple[int, ...]:
+def choice_sizes(
+    needed: Sizes, current: Sizes | None, *, extra: bool = False, known: Collection[Sizes] = ()
+) -> Sizes:
+    """The least of the `known` sizes that fit, however wasteful, or else as `padded_sizes`.
+
+    With `extra`, new sizes skip the smaller ones, for a set that is going to grow.
+    """
+    if fitting := [sizes for sizes in known if np.less(needed, sizes).all()]:
+        return min(fitting)
+    sizes = padded_sizes(needed, current, _SMALLEST)
+    return padded_sizes(needed, current, _EXTRA) if extra and sizes != current else sizes
+
+
+def padded_sizes(needed: Sizes, current: Sizes | None, smallest: Sizes) -> Sizes:
     """Sizes with room to spare. Each change costs a compilation, so they change all at once."""
     if current and all(
         need < size <= max(_MOST_WASTE * need, least)
@@ -234,11 +240,7 @@ def padded_sizes(
 
 
 def _choices(
-    options: scipy.sparse.csr_array,
-    choice: np.ndarray,
-    rank: np.ndarray,
-    current: tuple[int, ...] | None,
-    extra_padding: bool,
+    options: scipy.sparse.csr_array, choice: np.ndarray, rank: np.ndarray, padding: Padding
 ) -> Choices:
     arcs = options.shape[1]
     option = np.repeat(np.arange(len(choice)), np.diff(options.indptr))
@@ -257,9 +259,7 @@ def _choices(
     option, segment, sharing = (x[is_example] for x in (option, arc_segment[arc], sharing))
 
     needed = (len(choice) + 1, max(bundles_needed(option), bundles_needed(segment)) + 1)
-    size, bundles = padded_sizes(needed, current, _SMALLEST)
-    if extra_padding and (size, bundles) != current:
-        size, bundles = padded_sizes(needed, current, _EXTRA)
+    size, bundles = padding(needed)
     segments = min(arcs + 1, bundles)
     order = np.argsort(segment, kind="stable")
     return Choices(

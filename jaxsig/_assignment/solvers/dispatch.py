@@ -181,7 +181,7 @@ def solve_apart(goal: Goal, start: Solved | None) -> Solved:
     packed, shares = each[0].routes, each[0].shares
     if gathers_routes:
         first, *others = (RouteSet.unpack(solved.routes) for solved in each)
-        routes, shares = first.extended([x.routes for x in others], shares, goal.demand, False)
+        routes, shares = first.extended([x.routes for x in others], shares, goal.demand)
         packed = routes.pack(shares)
     flow, gap, rounds = concatenate([solved[:3] for solved in each])
     return Solved(flow, gap, rounds, packed, shares)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxsig._assignment.solvers import newton
 from jaxsig._assignment.solvers.batching import batch_size
+from jaxsig._assignment.solvers.choices import Sizes, choice_sizes
 from jaxsig._assignment.solvers.chunks import Chunks, Positions, compiled, concatenate, fetch, take
 from jaxsig._assignment.solvers.route_set import Routes, RouteSet, Shares, trace
 from jaxsig._assignment.solvers.shortest_paths import Graph, ShortestPaths, shortest_paths
@@ -45,7 +46,9 @@ class Goal:
     max_iterations: int
     chunks: Chunks
     deadline: float = np.inf  # on `time.perf_counter`
-    extra_padding: bool = False  # as for `merge`
+    extra_padding: bool = False  # as for `choice_sizes`
+    # For each width of chunk, the sizes of earlier solves. This one prefers them, and adds its own.
+    known_sizes: dict[int, set[Sizes]] | None = None
 
     def of_plans(self, plans: Positions) -> "Goal":
         supply, demand = take((self.supply, self.demand), plans)
@@ -104,9 +107,8 @@ def first_routes(goal: Goal, flow: Float[np.ndarray, "arcs 1"]) -> RouteSet:
     """Each pair's shortest route at these flows, under the first plan."""
     flow = np.repeat(flow, goal.chunks.width, axis=1)
     pairs = np.arange(len(goal.demand))
-    return RouteSet.of(
-        _survey(goal, np.array([0]), flow).trace(goal.graph, pairs, 0 * pairs), goal.extra_padding
-    )
+    routes = _survey(goal, np.array([0]), flow).trace(goal.graph, pairs, 0 * pairs)
+    return RouteSet.of(routes, partial(choice_sizes, current=None, extra=goal.extra_padding))
 
 
 class RouteGeneration:
@@ -132,8 +134,12 @@ class RouteGeneration:
         If the route set would outgrow a padded size, it stops and returns the unfinished plans.
         """
         waiting = np.arange(len(self.gap))
-        wave = self.goal.chunks.wave
+        wave, known = self.goal.chunks.wave, self.goal.known_sizes
+        own = set() if known is None else known.setdefault(self.goal.chunks.width, set())
+        sizes = partial(choice_sizes, extra=self.goal.extra_padding, known=tuple(own))
         while waiting.size and time.perf_counter() < self.goal.deadline:
+            if self.routes.has_choice:
+                own.add(self.routes.choices.sizes)
             plans = waiting[:wave]
             # The first of many find the most routes, and need not settle on the few there are.
             is_scouting = len(waiting) > wave and not self.rounds.any()
@@ -145,9 +151,7 @@ class RouteGeneration:
             wave = _LONGEST_WAVE * self.goal.chunks.wave
             found = [routes for _, routes in results if routes is not None]
             if found and waiting.size:
-                routes, shares = self.routes.extended(
-                    found, self.shares, self.goal.demand, self.goal.extra_padding
-                )
+                routes, shares = self.routes.extended(found, self.shares, self.goal.demand, sizes)
                 if routes.choices.sizes[1] > most_bundles:
                     return waiting
                 self.routes, self.shares = routes, shares

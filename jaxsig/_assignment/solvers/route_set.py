@@ -1,6 +1,6 @@
 """The routes that a batch of plans shares. The set changes between compiled calls, on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,10 @@ from jaxtyping import Bool, Float, Int
 from jaxsig._assignment.solvers.choices import (
     Choices,
     OptionValues,
+    Padding,
+    Sizes,
     Trips,
+    choice_sizes,
     merge,
     padded_sizes,
     scrambled,
@@ -150,9 +153,9 @@ class RouteSet:
     is_packed: bool = False
 
     @classmethod
-    def of(cls, routes: Routes, extra_padding: bool) -> "RouteSet":
+    def of(cls, routes: Routes, padding: Padding) -> "RouteSet":
         """A first set, with one route for each pair."""
-        return cls(routes, *merge(*routes, None, extra_padding), np.zeros(len(routes.pair), int))
+        return cls(routes, *merge(*routes, padding), np.zeros(len(routes.pair), int))
 
     @classmethod
     def unpack(cls, packed: PackedRoutes) -> "RouteSet":
@@ -171,7 +174,8 @@ class RouteSet:
     ) -> tuple[PackedRoutes, Shares]:
         """The routes and shares that `as_arrays` was given."""
         routes = keyed(incidence_of(arrays["offsets"], arrays["arcs"], arcs), arrays["pair"])
-        choices, option = merge(*routes, tuple(arrays["padded_sizes"].tolist()), True)
+        sizes = tuple(arrays["padded_sizes"].tolist())
+        choices, option = merge(*routes, lambda needed: choice_sizes(needed, sizes, known=[sizes]))
         shares = np.zeros((choices.options, arrays["shares"].shape[1]), arrays["shares"].dtype)
         shares[option] = arrays["shares"]
         packed = cls(routes, choices, option, arrays["credit"]).pack(shares)
@@ -238,7 +242,7 @@ class RouteSet:
         found: Sequence[Routes],
         shares: Shares,
         demand: PairValues,
-        extra_padding: bool,
+        sizes: Callable[[Sizes, Sizes], Sizes] = choice_sizes,
     ) -> tuple["RouteSet", Shares]:
         """Add routes and drop idle ones. At the mean demand, the new shares give the old flows."""
         known = len(self.option)
@@ -247,7 +251,7 @@ class RouteSet:
         is_kept[:known] = self._is_used(shares) | (self.credit > 0)
         rows = every.distinct(np.flatnonzero(is_kept))
         routes = every.take(rows)
-        choices, option = merge(*routes, self.choices.sizes, extra_padding)
+        choices, option = merge(*routes, lambda needed: sizes(needed, self.choices.sizes))
         is_old = rows < known
         credit = np.zeros(len(rows), int)
         credit[is_old] = self.credit[rows[is_old]]
