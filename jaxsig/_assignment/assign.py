@@ -105,6 +105,7 @@ class Solver:
     deadline: float = np.inf  # on `time.perf_counter`; later plans are left unconverged
     extra_padding: bool = False  # fewer compilations and slower steps, for a growing route set
     form: str | None = None  # of Newton; by default the quickest for the network and the plans
+    known_sizes: dict[int, Any] | None = None  # as in `Goal`
 
     def solve(
         self,
@@ -131,6 +132,7 @@ class Solver:
             dispatch.chunks_for(graph, supply, self.memory, on_columns=on_columns),
             self.deadline,
             self.extra_padding,
+            self.known_sizes,
         )
         warm = None if start is None else as_start(jax.tree.map(np.asarray, start))
         # Arc flows and columns are a feasible start only for the demand that made them.

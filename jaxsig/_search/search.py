@@ -43,6 +43,7 @@ METHODS: dict[str, Any] = {
 }
 
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
+_MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
 _RUNS = 40  # of a simulator
 _MODEL_SHARE = 0.4  # of a time limit, for the search before the first of them
@@ -116,6 +117,7 @@ class Search:
                 "min_cycle and max_cycle bound cycles that vary; add --vary splits,cycle"
             )
         self.space = self._splits_and_cycles()
+        self._known_sizes: dict[int, Any] = {}
         self.round_to, self.bound = given["round_to"], bool(given["bound"])
         if self.round_to is not None:
             round_plan(problem, self.start, seconds=self.round_to)
@@ -168,12 +170,15 @@ class Search:
             began -= kept.saved["seconds"]
             if kept.iterations > self.max_iterations:
                 raise kept.refusal(f"is at iteration {kept.iterations}, past max_iterations")
+        before = time.perf_counter()
         initial = first = self._solved_tightly(self.objective, self.start)
+        # The last equilibrium takes about as long as the first, but for its compiling.
+        reserve = min(time.perf_counter() - before, _MOST_RESERVED * self.time_limit)
         if not np.isfinite(initial.gap[0]):
             require_convergence(initial._equilibria[initial._equilibria.gap.argmax()])
         if not np.isfinite(initial.value[0]):
             raise InputError("the objective is not finite at the starting plan")
-        space, method, deadline = self.space, self.method, began + self.time_limit
+        space, method, deadline = self.space, self.method, began + self.time_limit - reserve
         if "offsets" in self.vary:
             try:  # a stored search needs its groups, whatever the time
                 space = self._with_offsets(initial, np.inf if kept and kept.saved else deadline)
@@ -284,9 +289,11 @@ class Search:
 
         if not self.method.returns_best:
             return as_returned(space, status.splits)
-        found = [as_returned(space, loop.best_splits)]
+        found = []
         if status.value < loop.best_value:  # cut short before it was solved tightly
             found.append(as_returned(space, status.splits))
+        if not any(evaluation.value[0] < loop.best_value for _, evaluation in found):
+            found.insert(0, as_returned(space, loop.best_splits))
         if not any(evaluation.value[0] <= initial.value[0] for _, evaluation in found):
             found.append(as_returned(self.space, self.space.of(self.start)))
         return min(found, key=lambda pair: pair[1].value[0])
@@ -306,8 +313,11 @@ class Search:
     def _solved_tightly(self, objective: Objective, splits: Plan) -> Evaluation:
         """Aim past the gap, as total time is less exact than it suggests, but judge by the gap."""
         aim = min(self.gap, _TIGHT_GAP[self.problem.dtype])
-        solver = dataclasses.replace(objective._solver, gap=aim, name="newton")
-        # From cold: a search's large route set would need a kernel of its own.
+        # From cold, as a search's large route set would need a kernel of its own; and in the sizes
+        # of the first solve, so that the last need not compile when the time is up.
+        solver = dataclasses.replace(
+            objective._solver, gap=aim, name="newton", known_sizes=self._known_sizes
+        )
         solved = objective._solved(solver, np.array([splits], float), None)
         target: Any = np.asarray(self.gap, self.problem.dtype)
 

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
-from jaxsig._assignment.solvers import dispatch
+from jaxsig._assignment.solvers import choices, dispatch
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled, compiling_until
 from tests import independent
 from tests.random_networks import random_plans, random_problem, with_random_values
@@ -142,6 +142,24 @@ def test_searches_compile_a_few_kernels_and_the_next_none(
         counts = Counter(details["fun_name"] for details in compilations)
         assert counts["jit(_on_columns)"] + counts["jit(solve)"] <= most
         assert counts.total() <= (0 if seed else 6 * most)
+
+
+def test_a_search_ends_in_the_padded_sizes_that_it_began_with(monkeypatch):
+    """So nothing is compiled when its time is up, though other sizes would suit its last routes."""
+    monkeypatch.setattr(dispatch, "is_small", lambda graph: False)
+    result = jaxsig.optimize(
+        jaxsig.load("grid", demand_scale=1.5),
+        "gradient",
+        start="random",
+        max_iterations=2,
+        bound=False,
+        progress=lambda row: row.iteration == 2 and monkeypatch.setattr(choices, "_EXTRA", (8, 8)),
+    )
+    first, last = (
+        x._shared.routes.choices for x in (result.initial_equilibrium, result.equilibrium)
+    )
+    assert result.total_time < result.initial_equilibrium.total_time
+    assert last.sizes == first.sizes
 
 
 def test_a_deadline_does_not_wait_for_the_compiler():
