@@ -91,8 +91,10 @@ class Loop:
         if not self.history:
             self._record()
         if self._state is None and proves_bound:
+            self._objective._check_time()
             deadline = time.perf_counter() + _BOUND_SHARE * self._objective.seconds_left
-            self.lower_bound, hint = relax(self._objective.problem, self._start, deadline)
+            with compiling_until(self._objective._solver.deadline):
+                self.lower_bound, hint = relax(self._objective.problem, self._start, deadline)
             self._objective = self._objective._with(hints=(hint,))
         if not self._objective.plans.basis.shape[1]:
             return "no split is free to change"

@@ -38,7 +38,7 @@ def relax(problem: Problem, start: Evaluation, deadline: float) -> tuple[float, 
     """
     objective, random = _SystemOptimum(problem), np.random.default_rng(0)
     descent, finest = Gradient(tolerance=1e-9), max(objective._solver.gap, _GAPS[0])
-    # The first plan is solved however long it takes, so that there is always a bound.
+    # The first plan is solved past the deadline too, as it gives the first bound.
     state = descent.init(objective, objective(start.splits, start, gap=_GAPS[1]), random)
     bound = np.fmax(0, objective.bound(state.latest))
     with contextlib.suppress(OutOfTimeError):

@@ -100,6 +100,24 @@ def test_a_batch_on_routes(problem, spread, swelling, monkeypatch):
         assert independent.relative_gap(problem, plan, result.flow) < 1.1e-12
 
 
+def test_plans_that_are_finished_stay_so_when_a_batch_parts(problem, monkeypatch):
+    monkeypatch.setattr(dispatch, "_SWELLING", (0, 0))
+    monkeypatch.setattr(dispatch, "is_small", lambda graph: False)
+    apart, solve_apart = [], dispatch.solve_apart
+
+    def counted(goal, start):
+        apart.append(goal.supply.splits.shape[1])
+        return solve_apart(goal, start)
+
+    monkeypatch.setattr(dispatch, "solve_apart", counted)
+    plans = np.tile(problem.splits, (PLANS, 1))
+    plans[[4, 9]] = random_plans(problem, 2, spread=0.4)
+    batch = jaxsig.assign(problem, plans, start=jaxsig.assign(problem, gap=1e-12), gap=1e-12)
+    assert 0 < sum(apart) < PLANS
+    for plan, result in zip(plans, batch, strict=True):
+        assert independent.relative_gap(problem, plan, result.flow) < 1.1e-12
+
+
 def test_a_batch_of_more_than_one_block(problem, monkeypatch):
     monkeypatch.setattr(dispatch, "is_small", lambda graph: False)
     plans = random_plans(problem, 1030, seed=1, spread=0.2)

@@ -5,6 +5,8 @@ import scipy.optimize
 
 import jaxsig
 from experiments.differences.references import two_roads
+from jaxsig._gradients.objective import Objective
+from jaxsig._search.lower_bound import relax
 
 
 def joint_optimum():
@@ -26,7 +28,12 @@ def test_it_is_the_joint_optimum_from_below():
 
 
 def test_it_holds_when_stopped_at_once():
-    assert 0 <= bound(two_roads(), start=[0.1, 0.9], time_limit=1e-9) < 0.99 * joint_optimum()
+    start = Objective(two_roads())([0.1, 0.9])
+    assert 0 <= relax(two_roads(), start, deadline=0)[0] < 0.99 * joint_optimum()
+
+
+def test_it_is_not_begun_once_the_time_is_up():
+    assert bound(two_roads(), time_limit=1e-9) is None
 
 
 def test_tolls_steer_drivers_but_do_not_move_it():
