@@ -24,14 +24,12 @@ def figures() -> Iterator[tuple[str, Figure]]:
     yield "convergence", plot.convergence(searches)
     yield "gradients", plot.gradients(jaxsig.compare_gradients(problem))
 
-    simultaneous = with_timing(problem, result.splits, problem.cycle, 0 * problem.cycle)
-    simultaneous = simultaneous.replace(splits=result.splits)
-    offsets = jaxsig.optimize(simultaneous, "gradient", vary="offsets")
-    yield "time-space", plot.time_space(simultaneous, offsets)
-
     grid = jaxsig.load("grid", cost="webster")
     yield "slice", plot.objective_slice(grid, (11, 1))
     yield "contours", plot.objective_slice(grid, (11, 1), (33, 1))
+
+    simultaneous = with_timing(grid, grid.splits, grid.cycle, 0 * grid.cycle)
+    yield "time-space", plot.time_space(simultaneous, jaxsig.optimize(simultaneous, vary="offsets"))
 
 
 def before_and_after(problem: jaxsig.Problem, result: jaxsig.Result) -> Figure:

@@ -143,7 +143,7 @@ def named_corridor(segments: pd.DataFrame, known: Iterable[Label], junctions: An
             f"the corridor names no junction with a signal in {some_of(unknown)}; "
             f"there are {some_of(list(known))}"
         )
-    rows = _without_detours(list(segments[segments["junction"].isin(labels)].itertuples()))
+    rows = list(segments[segments["junction"].isin(labels)].itertuples())
     corridor = Corridor(labels, _runs(rows, labels), _runs(rows, labels[::-1]))
     runs = [{stop.junction for stop in run} for run in (*corridor.outbound, *corridor.inbound)]
     faults = []
@@ -234,7 +234,7 @@ def _runs(rows: list[Segment], order: list[Label]) -> list[Run]:
         return step in (0, 1) or (step > 1 and s.through and not s.turns)
 
     best: dict[int, list[Segment]] = {s.approach: [] for s in rows}  # the way to each approach
-    onward, is_settled = list(filter(is_onward, rows)), False
+    onward, is_settled = list(filter(is_onward, _without_detours(rows))), False
     while not is_settled:  # a step within a junction never raises the rank, so this ends
         is_settled = True
         for s in onward:

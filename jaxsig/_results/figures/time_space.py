@@ -14,6 +14,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Transform, offset_copy
 from scipy.optimize import isotonic_regression
 
@@ -103,7 +104,7 @@ def draw_time_space(
         panel.set_xlabel("Time (s)")
         panel.set_yticks(list(places.values()), [""] * len(places))
         _draw_plan(panel, streets, phases, _PREFIXES[name], corridor)
-        _label_timings(panel, places, phases, _PREFIXES[name])
+        _label_timings(panel, streets, phases, _PREFIXES[name])
         cycles = own.get(f"{_PREFIXES[name]}cycle", own["cycle"])
         low, high = (f"{value:.4g}" for value in (cycles.min(), cycles.max()))
         title = f"cycle {low} s" if low == high else f"cycles of {low} to {high} s"
@@ -176,16 +177,20 @@ def _draw_plan(
         )
 
 
-def _label_timings(ax: Axes, places: dict[Label, float], phases: pd.DataFrame, prefix: str) -> None:
+def _label_timings(ax: Axes, streets: list[_Street], phases: pd.DataFrame, prefix: str) -> None:
     """Each junction's offset, and its cycle where they differ, if there is room above its bars."""
-    timings = phases.drop_duplicates("junction").set_index("junction").loc[list(places)]
+    bars = sorted(
+        (pair for street in streets for pair in zip(street.heights, street.run, strict=True)),
+        key=lambda pair: pair[0],
+    )
+    tops = {stop.junction: y for y, stop in bars}
+    timings = phases.drop_duplicates("junction").set_index("junction").loc[list(tops)]
     cycles, offsets = timings.get(f"{prefix}cycle", timings["cycle"]), timings[f"{prefix}offset"]
-    rooms = np.diff([*places.values(), np.inf])
     beside = _shifted(ax, ax.get_yaxis_transform(), x=-2, y=_BAR + 3)
-    for y, room, cycle, offset in zip(places.values(), rooms, cycles, offsets, strict=True):
+    for y, cycle, offset in zip(tops.values(), cycles, offsets, strict=True):
         text = f"cycle {cycle:.4g} s, " * (cycles.nunique() > 1)
         text += "runs free" if np.isnan(offset) else f"offset {round(offset % cycle) % cycle:.0f} s"
-        if room > _line_height(ax):
+        if not any(0 < other - y < 1.3 * _line_height(ax) for other, _ in bars):
             ax.text(
                 1, y, text, transform=beside, ha="right", c=MUTED, size=SMALL - 0.5, bbox=_BACKING
             )
@@ -237,6 +242,7 @@ def _label_band(ax: Axes, street: _Street, stops: slice, pair: Greens) -> None:
         x = middle + pair.cycle * round((x - middle) / pair.cycle)
     text = f"{street.direction.arrow}{_seconds(pair)}"
     style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "size": SMALL}
+    style["path_effects"] = [withStroke(linewidth=2, foreground="white")]
     ax.text(x, sum(heights) / 2, text, c=street.direction.colour, weight="bold", **style)
 
 
