@@ -144,21 +144,24 @@ def named_corridor(segments: pd.DataFrame, known: Iterable[Label], junctions: An
             f"there are {some_of(list(known))}"
         )
     rows = list(segments[segments["junction"].isin(labels)].itertuples())
-    corridor = Corridor(labels, _runs(rows, labels), _runs(rows, labels[::-1]))
-    runs = [{stop.junction for stop in run} for run in (*corridor.outbound, *corridor.inbound)]
-    faults = []
-    for one, other in pairwise(labels):
-        if not any({one, other} <= run for run in runs):
-            beside = [*segments["next_junction"][segments["junction"] == one]]
-            beside += [*segments["junction"][segments["next_junction"] == one]]
-            beside = [label for label in dict.fromkeys(beside) if label not in (None, one)]
-            faults.append(
-                f"the corridor goes from junction {one} to {other}, but they are not successive "
-                f"signals on a street; next to {one}: {some_of(beside) or 'none'}"
-            )
-    if faults:
-        raise InputError(*faults)
-    return corridor
+    for may_pass in (True, False):
+        outbound, inbound = (_runs(rows, order, may_pass) for order in (labels, labels[::-1]))
+        runs = [{stop.junction for stop in run} for run in (*outbound, *inbound)]
+        if not (gaps := [ends for ends in pairwise(labels) if not any({*ends} <= r for r in runs)]):
+            return Corridor(labels, outbound, inbound)
+
+    def beside(junction: Label) -> str:
+        labels = [*segments["next_junction"][segments["junction"] == junction]]
+        labels += [*segments["junction"][segments["next_junction"] == junction]]
+        return some_of([x for x in dict.fromkeys(labels) if x not in (None, junction)]) or "none"
+
+    raise InputError(
+        *(
+            f"the corridor goes from junction {one} to {other}, but they are not successive "
+            f"signals on a street; next to {one}: {beside(one)}"
+            for one, other in gaps
+        )
+    )
 
 
 def _busiest(segments: pd.DataFrame, phases: pd.DataFrame) -> list[Label]:
@@ -218,10 +221,12 @@ def _without_detours(rows: list[Segment]) -> list[Segment]:
     return kept
 
 
-def _runs(rows: list[Segment], order: list[Label]) -> list[Run]:
+def _runs(rows: list[Segment], order: list[Label], may_pass: bool) -> list[Run]:
     """The way through the most of some junctions, and the same for those before and after it."""
     place = {junction: position for position, junction in enumerate(order)}
     leaving = rows_by_key(s.approach for s in rows)
+    direct = _without_detours(rows)
+    joined = {(s.junction, s.next_junction) for s in direct}
 
     def rank(way: list[Segment]) -> tuple[int, int, float]:
         signals = sum(s.junction != s.next_junction for s in way)
@@ -229,12 +234,15 @@ def _runs(rows: list[Segment], order: list[Label]) -> list[Run]:
         return signals, -turns, sum(s.flow for s in way if s.junction != s.next_junction)
 
     def is_onward(s: Segment) -> bool:
-        """It may pass a junction only straight on, as where that has no signal for it."""
-        step = place.get(s.next_junction, -1) - place.get(s.junction, len(order) * 2)
-        return step in (0, 1) or (step > 1 and s.through and not s.turns)
+        """It may pass junctions only straight on, and where they have no signal for it."""
+        start, end = place.get(s.junction, len(order)), place.get(s.next_junction, -1)
+        if end - start <= 1:
+            return end >= start
+        is_straight = s.through and not s.turns
+        return may_pass and is_straight and (s.junction, order[start + 1]) not in joined
 
     best: dict[int, list[Segment]] = {s.approach: [] for s in rows}  # the way to each approach
-    onward, is_settled = list(filter(is_onward, _without_detours(rows))), False
+    onward, is_settled = list(filter(is_onward, direct)), False
     while not is_settled:  # a step within a junction never raises the rank, so this ends
         is_settled = True
         for s in onward:
@@ -259,7 +267,7 @@ def _runs(rows: list[Segment], order: list[Label]) -> list[Run]:
         run.append(Stop(s.junction, tuple(map(int, s.phase_rows.split())), arrival, distance))
         arrival, distance = arrival + s.cruise_time, distance + s.length
     first, last = place[way[0].junction], place[way[-1].next_junction]
-    return [*_runs(rows, order[: first + 1]), run, *_runs(rows, order[last:])]
+    return [*_runs(rows, order[: first + 1], may_pass), run, *_runs(rows, order[last:], may_pass)]
 
 
 def _merged(spans: Iterable[Span]) -> list[Span]:

@@ -56,18 +56,19 @@ class _Stretch(NamedTuple):
 def segment_table(problem: Problem, flow: Float[Any, " arcs"]) -> pd.DataFrame:
     """A row for each movement at a signal, and each approach to a signal that it leads to next."""
     roads = _Roads(problem, np.asarray(flow, float)[: len(problem._layout.groups)])
-    onward, rows = cache(roads.onward), list[tuple[Any, ...]]()
+    onward, rows = cache(roads.onward), []
     for road, junction in roads.junction.items():
         for exit_, move in roads.moves[road].items():
             phases = " ".join(map(str, roads.phases(road, exit_)))
             movement = (junction, road, phases, roads.straight[road] == exit_)
-            rows += [
+            own: list[tuple[Any, ...]] = [
                 (
                     *(*movement, roads.junction[end], end, rest.turns, move.seconds + rest.seconds),
                     *(roads.length[exit_] + rest.length, min(move.flow, rest.flow)),
                 )
                 for end, rest in onward(exit_).items()
-            ] or [(*movement, None, np.nan, 0, np.nan, np.nan, move.flow)]
+            ]
+            rows += own or [(*movement, None, np.nan, 0, np.nan, np.nan, move.flow)]
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
     numbers = dict.fromkeys(("next_approach", "cruise_time", "length", "flow"), float)
     return table.astype(numbers | {"approach": int, "turns": int, "through": bool})

@@ -11,8 +11,11 @@ from matplotlib.figure import Figure
 
 import jaxsig
 from jaxsig import InputError, plot
+from jaxsig._model.rebuilding import changed
 from jaxsig._results.corridor import band, corridor_of, greens_of, width
 from jaxsig._results.segments import segment_table
+from tests.io.gmns import test_coordination as gmns
+from tests.io.gmns.sample import Folder
 from tests.io.sumo import sample as sumo
 from tests.results.stored import SUMMARY, objects, search
 
@@ -157,6 +160,17 @@ def test_a_joined_controller_has_a_bar_at_each_stop_line():
     assert widths(results, ["A", "B"]) == [2, 22]
 
 
+def test_a_direction_passes_a_junction_that_has_no_signal_for_it():
+    problem = street([0, 30, 0], seconds=30)
+    ends = zip(problem.signals.from_node, problem.signals.to_node, strict=True)
+    signals = changed(problem.signals, [row for row, link in enumerate(ends) if link != (3, 2)])
+    demand = jaxsig.Demand(origin=["W"], destination=["E"], flow=1)
+    results = stored(jaxsig.build_problem(problem.network, demand, signals))
+    (run,) = corridor_of(results, [1, 2, 3]).inbound
+    assert [(stop.junction, stop.arrival) for stop in run] == [(3, 0), (1, 60)]
+    assert "↓ Inbound band: 32 s (53%)" in texts(plot.time_space(results, corridor=[1, 2, 3]))
+
+
 def test_rings_give_each_direction_its_own_green_which_lasts_through_an_overlap():
     plain = street([0, 0])
     rows = [  # phase, ring, barrier, green, and the nodes before and after
@@ -204,6 +218,13 @@ def test_sumo_s_fixed_routes_and_shared_lanes(tmp_path):
     assert [[problem.phases[row][1] for row in stop.phases] for stop in run] == [[0]] * 3
     assert run[2].arrival == pytest.approx(400 / 13.89, rel=0.15)
     assert [greens_of(stop, results.phases).spans[0][0] for stop in run] == [0, 15, 30]
+
+
+def test_a_gmns_street_whose_second_phase_is_coordinated(tmp_path):
+    """Its blocks take 30 s, and its greens of 26 s start at 0, 25 and 60 s."""
+    rows = gmns.MASTER + "b,B,A,2,begin_of_green,25\nc,C,A,2,begin_of_green,0\n"
+    problem = gmns.load(Folder(tmp_path / "street", gmns.TABLES), rows)
+    assert widths(stored(problem, [300.0] * 4)) == [26 - 5]
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,8 @@ def _draw_plan(
             greens = [greens_of(stop, phases, prefix) for stop in street.run]
             _draw_bars(ax, street, greens)
             through = _draw_band(ax, street, greens, slice(None), _THROUGH)
-            is_whole = len({stop.junction for stop in street.run}) == len(corridor.junctions)
+            ends = {street.run[0].junction, street.run[-1].junction}
+            is_whole = ends == {corridor.junctions[0], corridor.junctions[-1]}
             if through and through.spans:
                 share = f"{width(through) / through.cycle:.0%}" if is_whole else "in part"
                 widths.append(f"{_seconds(through)} ({share})")
