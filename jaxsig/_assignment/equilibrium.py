@@ -22,7 +22,7 @@ from jaxsig._assignment.arguments import (
 )
 from jaxsig._assignment.progression import solve_purely, with_feedback
 from jaxsig._assignment.result import Equilibrium, Measures, Shared, as_start, assemble, measure
-from jaxsig._assignment.solvers import dispatch, frank_wolfe
+from jaxsig._assignment.solvers import dispatch
 from jaxsig._assignment.solvers.batching import for_all_plans, widen
 from jaxsig._assignment.solvers.choices import Choices
 from jaxsig._assignment.solvers.chunks import compiled, one_thread_each
@@ -166,8 +166,7 @@ def _solve(
     if supply.timing.offset is not None:
         solved = _under_progression(graph, supply, demand, warm, flow, limits, solver, spare)
     elif solver != "newton":
-        task = frank_wolfe.Task(supply, demand, flow, *limits)
-        solved = dispatch.frank_wolfe_on_arcs(graph, task, solver)
+        solved = dispatch.frank_wolfe_on_arcs(graph, (supply, demand, flow, *limits), solver)
     elif warm is not None and warm.routes is not None:
         solved = dispatch.newton_from_routes(graph, supply, demand, warm, limits, spare)
     else:
@@ -192,7 +191,7 @@ def _under_progression(
 
     def solve(held: ArcSupply, start: Solved, limits: Limits) -> Solved:
         if solver != "newton":
-            task = frank_wolfe.Task(held, known[1], start.flow, *limits)
+            task = (held, known[1], start.flow, *limits)
             return dispatch.frank_wolfe_on_arcs(graph, task, solver)
         if spare is not None:
             return dispatch.newton_on_columns(graph, held, known[1], start, limits, spare)

@@ -31,8 +31,10 @@ OptionValues = Float[AnyArray, "options #batch"]
 ChoiceValues = Float[AnyArray, "choices #batch"]
 SegmentValues = Float[Array, "segments batch"]
 
-Sizes = tuple[int, ...]  # of padded arrays
-Padding = Callable[[Sizes], Sizes]  # from the numbers of options and bundles that are needed
+PaddedSizes = tuple[int, ...]
+Padding = Callable[
+    [PaddedSizes], PaddedSizes
+]  # from the numbers of options and bundles that are needed
 
 MARKED_OPTIONS = 31  # of each choice: one for each bit of `Choices.sharing`
 
@@ -67,7 +69,7 @@ class Choices:
         return self.choice.shape[-1]
 
     @property
-    def sizes(self) -> Sizes:
+    def sizes(self) -> PaddedSizes:
         """The padded numbers of options and bundles, for which kernels are compiled."""
         return self.options, len(self.by_option.row)
 
@@ -212,8 +214,12 @@ def scrambled(values: Int[np.ndarray, " count"]) -> Int[np.ndarray, " count"]:
 
 
 def choice_sizes(
-    needed: Sizes, current: Sizes | None, *, extra: bool = False, known: Collection[Sizes] = ()
-) -> Sizes:
+    needed: PaddedSizes,
+    current: PaddedSizes | None,
+    *,
+    extra: bool = False,
+    known: Collection[PaddedSizes] = (),
+) -> PaddedSizes:
     """The least of the `known` sizes that fit, however wasteful, or else as `padded_sizes`.
 
     With `extra`, new sizes skip the smaller ones, for a set that is going to grow.
@@ -224,7 +230,9 @@ def choice_sizes(
     return padded_sizes(needed, current, _EXTRA) if extra and sizes != current else sizes
 
 
-def padded_sizes(needed: Sizes, current: Sizes | None, smallest: Sizes) -> Sizes:
+def padded_sizes(
+    needed: PaddedSizes, current: PaddedSizes | None, smallest: PaddedSizes
+) -> PaddedSizes:
     """Sizes with room to spare. Each change costs a compilation, so they change all at once."""
     if current and all(
         need < size <= max(_MOST_WASTE * need, least)

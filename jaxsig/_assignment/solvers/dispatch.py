@@ -113,9 +113,7 @@ def solve_on_columns(goal: Goal, start: Solved | None) -> Solved:
     steps = min(STEPS_PER_ROUND * goal.max_iterations, np.iinfo(np.int32).max)
 
     def kernel(plans: Any) -> Solved:
-        has_time = time.perf_counter() < goal.deadline
-        limits = Limits(np.full(1, goal.gap, dtype), np.full(1, steps * has_time, np.int32))
-        solved = _on_columns(goal.graph, (*plans, limits))
+        solved = _on_columns(goal.graph, (*plans, _limits(goal, steps)))
         return solved if keeps_pools else solved._replace(pool=None)
 
     with one_thread_each():
@@ -190,20 +188,14 @@ def solve_apart(goal: Goal, start: Solved | None) -> Solved:
 def solve_by_frank_wolfe(goal: Goal, flow: ArcValues | None, solver: str) -> Solved:
     """Frank-Wolfe in chunks, from flows that carry the goal's demand or else from empty roads."""
     dtype = goal.demand.dtype
-    task = frank_wolfe.Task(
-        goal.supply,
-        goal.demand,
-        np.full((len(goal.graph.tail), 1), np.nan, dtype) if flow is None else flow,
-        np.full(1, goal.gap, dtype),
-        np.full(1, goal.max_iterations, np.int32),
-    )
+    flow = np.full((len(goal.graph.tail), 1), np.nan, dtype) if flow is None else flow
 
-    def kernel(task: frank_wolfe.Task) -> frank_wolfe.Solution:
-        if time.perf_counter() >= goal.deadline:
-            task = task._replace(max_iterations=0 * task.max_iterations)
-        return _frank_wolfe(goal.graph, task, memory=frank_wolfe.MEMORY[solver])
+    def kernel(plans: Any) -> Solved:
+        limits = _limits(goal, goal.max_iterations)
+        memory = frank_wolfe.MEMORY[solver]
+        return Solved(*_frank_wolfe(goal.graph, (*plans, *limits), memory=memory))
 
-    return Solved(*goal.chunks.run(kernel, task))
+    return goal.chunks.run(kernel, (goal.supply, goal.demand, flow))
 
 
 def newton_on_columns(
@@ -266,8 +258,10 @@ def newton_from_routes(
         supply, demand, shares, (gap, steps) = plan
         pool = Pool.of(routes.origin_flows(graph, demand, shares), spare)
         guess = jnp.zeros((arcs, 1), demand.dtype)
-        end = simplicial.solve(graph, supply, demand, pool, guess, gap[0], steps[0])
-        return end.pool.origin_flows(origins)[..., None], end.flow, end.gap[None], end.steps[None]
+        pool, flow, gap, steps = simplicial.solve(
+            graph, supply, demand, pool, guess, gap[0], steps[0]
+        )
+        return pool.origin_flows(origins)[..., None], flow, gap[None], steps[None]
 
     def of_origins(plan: Any) -> ArcValues:
         supply, demand, flows, flow = plan
@@ -285,10 +279,16 @@ def newton_from_routes(
     return Solved(flow, gap, steps + more, routes, shares)
 
 
-def frank_wolfe_on_arcs(graph: Graph, task: frank_wolfe.Task, solver: str) -> Solved:
-    """Frank-Wolfe as a pure function."""
+def frank_wolfe_on_arcs(graph: Graph, task: Any, solver: str) -> Solved:
+    """Frank-Wolfe as a pure function. The task is the `plans` of `frank_wolfe.solve`."""
     kernel = batched(partial(frank_wolfe.solve, memory=frank_wolfe.MEMORY[solver]))
     return Solved(*kernel(graph, without_derivative(task)))
+
+
+def _limits(goal: Goal, iterations: int) -> Limits:
+    """For a chunk that is about to start. It gets no iterations once the time is up."""
+    iterations *= time.perf_counter() < goal.deadline
+    return Limits(np.full(1, goal.gap, goal.demand.dtype), np.full(1, iterations, np.int32))
 
 
 def _pool_entries(graph: Graph) -> int:
@@ -332,10 +332,9 @@ def _resized(origins: int, spare: int, pool: Pool) -> Pool:
 
 def _one_on_columns(graph: Graph, plan: Any) -> Solved:
     supply, pool, guess, demand, (gap, steps) = plan
-    pool = _single(pool)
-    end = plan_by_plan(simplicial.solve)(graph, supply, demand, pool, guess, gap[0], steps[0])
-    pool = jax.tree.map(lambda leaf: leaf[..., None], end.pool)
-    return Solved(end.flow, end.gap[None], end.steps[None], pool=pool)
+    solve = plan_by_plan(simplicial.solve)
+    pool, flow, gap, steps = solve(graph, supply, demand, _single(pool), guess, gap[0], steps[0])
+    return Solved(flow, gap[None], steps[None], pool=jax.tree.map(lambda x: x[..., None], pool))
 
 
 @partial(compiled, quickly=True)

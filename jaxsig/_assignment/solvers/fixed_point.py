@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsig._assignment.solvers.supply import share_of
 
-Values = Float[Array, "unknowns batch"]
+Unknowns = Float[Array, "unknowns batch"]
 
 _LINEAR_MEMORY, _LINEAR_STEPS = 20, 200
 
@@ -21,14 +21,14 @@ class History(NamedTuple):
     residuals: Float[Array, "memory unknowns batch"]
 
     @classmethod
-    def at(cls, point: Values, residual: Values, memory: int) -> "History":
+    def at(cls, point: Unknowns, residual: Unknowns, memory: int) -> "History":
         return cls(*(jnp.broadcast_to(x, (memory, *residual.shape)) for x in (point, residual)))
 
-    def after(self, point: Values, residual: Values) -> "History":
+    def after(self, point: Unknowns, residual: Unknowns) -> "History":
         new = zip((point, residual), self, strict=True)
         return History(*(jnp.concatenate([x[None], older[:-1]]) for x, older in new))
 
-    def extrapolated(self, damping: Array | float = 1, ridge: float = 0) -> Values:
+    def extrapolated(self, damping: Array | float = 1, ridge: float = 0) -> Unknowns:
         """A step from the mixture of the points whose residual is least."""
         moves, changes = (x[:-1] - x[1:] for x in self)
         scale = share_of(1, jnp.linalg.norm(changes, axis=1, keepdims=True))
@@ -42,7 +42,7 @@ class History(NamedTuple):
         return self.points[0] + step
 
 
-def solve_linear(product: Callable[[Values], Values], right_side: Values) -> Values:
+def solve_linear(product: Callable[[Unknowns], Unknowns], right_side: Unknowns) -> Unknowns:
     """`x` for which `product(x) = right_side`, if that is not far from `x`; NaN if none is found.
 
     On a linear map this is GMRES with a short memory, but it compiles only one `product`.

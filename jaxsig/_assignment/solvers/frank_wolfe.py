@@ -1,12 +1,11 @@
 """Frank-Wolfe on arc flows: plain, conjugate and bi-conjugate (Mitradjieva and Lindberg, 2013)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array
 
 from jaxsig._assignment.solvers.batching import widen
 from jaxsig._assignment.solvers.shortest_paths import Graph, all_or_nothing, shortest_paths
@@ -50,43 +49,30 @@ class Survey(NamedTuple):
     gap: PlanValues
 
 
-class Task(NamedTuple):
-    """A batch of equilibria to find. A plan whose `flow` is NaN starts from empty roads."""
+def solve(graph: Graph, plans: Any, *, memory: int) -> tuple[ArcValues, PlanValues, PlanCounts]:
+    """Iterate until each plan meets its gap or runs out of iterations; give flows, gaps and counts.
 
-    supply: Supply
-    demand: PairValues
-    flow: ArcValues
-    target_gap: PlanValues
-    max_iterations: PlanCounts
+    `plans` has the supply, the demand, the flows to start from (NaN for empty roads), the gaps to
+    reach and the most iterations.
+    """
+    supply, demand, flow, target_gap, max_iterations = plans
+    times = supply.arc_times()
 
-
-class Solution(NamedTuple):
-    flow: ArcValues
-    gap: PlanValues
-    iterations: PlanCounts
-
-
-def solve(graph: Graph, task: Task, *, memory: int) -> Solution:
-    """Iterate until each plan meets its gap or runs out of iterations."""
-    times = task.supply.arc_times()
-
-    def advance(state: tuple[Iterate, Solution, Array]) -> tuple[Iterate, Solution, Array]:
-        iterate, solution, _ = state
-        is_empty = jnp.isnan(iterate.flow).all(axis=0) & (solution.iterations == 0)
+    def advance(state: Any) -> Any:
+        iterate, (_, _, iterations), _ = state
+        is_empty = jnp.isnan(iterate.flow).all(axis=0) & (iterations == 0)
         iterate = iterate._replace(flow=jnp.where(is_empty, 0, iterate.flow))
-        seen = survey(graph, times, task.demand, iterate.flow)
-        has_time = solution.iterations < task.max_iterations
-        is_open = ~is_empty & (seen.gap > task.target_gap) & has_time
+        seen = survey(graph, times, demand, iterate.flow)
+        is_open = ~is_empty & (seen.gap > target_gap) & (iterations < max_iterations)
         moved = step(times, iterate, seen, memory)
         moved = moved._replace(
             flow=jnp.where(is_open, moved.flow, jnp.where(is_empty, seen.loading, iterate.flow)),
             history=jnp.where(is_open, moved.history, 0),
         )
-        solution = Solution(iterate.flow, seen.gap, solution.iterations + is_open)
-        return moved, solution, (is_open | is_empty).any()
+        return moved, (iterate.flow, seen.gap, iterations + is_open), (is_open | is_empty).any()
 
-    first = begin(widen(task.flow, task))
-    start = (first, Solution(first.flow, first.last_step, first.history), jnp.array(True))
+    first = begin(widen(flow, plans))
+    start = (first, (first.flow, first.last_step, first.history), jnp.array(True))
     return lax.while_loop(lambda state: state[2], advance, start)[1]
 
 

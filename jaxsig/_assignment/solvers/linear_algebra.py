@@ -103,14 +103,6 @@ def solve_positive(matrix: Float[Array, "rows rows"], right_side: Array) -> Arra
     return jax.scipy.linalg.cho_solve((factor, True), right_side)
 
 
-class _State(NamedTuple):
-    solution: Vectors
-    residual: Vectors
-    direction: Vectors
-    error: PlanValues  # the squared residual, preconditioned
-    steps: Int[Array, ""]
-
-
 def squared_norm(residual: Vectors, inverse_diagonal: Vectors) -> PlanValues:
     """The measure in which residuals are compared."""
     return _column_sums(inverse_diagonal * residual**2)
@@ -133,21 +125,25 @@ def conjugate_gradients(
     first_error = squared_norm(right_side, inverse_diagonal)
     enough = tolerance**2 * (first_error if reference is None else reference)
 
-    def step(state: _State) -> _State:
-        image = product(state.direction)
-        curvature = _column_sums(state.direction * image)
-        is_open = (state.error > enough) & (curvature > 0)
-        length = jnp.where(is_open, state.error / curvature, 0)
-        residual = state.residual - length * image
+    def step(state: Any) -> Any:
+        solution, residual, direction, last_error, steps = state
+        image = product(direction)
+        curvature = _column_sums(direction * image)
+        is_open = (last_error > enough) & (curvature > 0)
+        length = jnp.where(is_open, last_error / curvature, 0)
+        residual = residual - length * image
         error = squared_norm(residual, inverse_diagonal)
-        kept = jnp.where(is_open, error / state.error, 0)
-        direction = inverse_diagonal * residual + kept * state.direction
-        solution = state.solution + length * state.direction
-        return _State(solution, residual, direction, error, state.steps + 1)
+        kept = jnp.where(is_open, error / last_error, 0)
+        following = inverse_diagonal * residual + kept * direction
+        return solution + length * direction, residual, following, error, steps + 1
 
-    start = _State(jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
-    end = lax.while_loop(lambda s: (s.error > enough).any() & (s.steps < max_steps), step, start)
-    return end.solution, jnp.sqrt(jnp.where(first_error == 0, 0, end.error / first_error))
+    def is_unsettled(state: Any) -> Array:
+        *_, error, steps = state
+        return (error > enough).any() & (steps < max_steps)
+
+    start = (jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
+    solution, _, _, error, _ = lax.while_loop(is_unsettled, step, start)
+    return solution, jnp.sqrt(jnp.where(first_error == 0, 0, error / first_error))
 
 
 def _column_sums(values: Vectors) -> PlanValues:

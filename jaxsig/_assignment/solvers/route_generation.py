@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxsig._assignment.solvers import newton
 from jaxsig._assignment.solvers.batching import batch_size
-from jaxsig._assignment.solvers.choices import Sizes, choice_sizes
+from jaxsig._assignment.solvers.choices import PaddedSizes, choice_sizes
 from jaxsig._assignment.solvers.chunks import Chunks, Positions, compiled, concatenate, fetch, take
 from jaxsig._assignment.solvers.route_set import Routes, RouteSet, Shares, trace
 from jaxsig._assignment.solvers.shortest_paths import Graph, ShortestPaths, shortest_paths
@@ -48,14 +48,14 @@ class Goal:
     deadline: float = np.inf  # on `time.perf_counter`
     extra_padding: bool = False  # as for `choice_sizes`
     # For each width of chunk, the sizes of earlier solves. This one prefers them, and adds its own.
-    known_sizes: dict[int, set[Sizes]] | None = None
+    known_sizes: dict[int, set[PaddedSizes]] | None = None
 
     def of_plans(self, plans: Positions) -> "Goal":
         supply, demand = take((self.supply, self.demand), plans)
         return replace(self, supply=supply, demand=demand)
 
 
-class _Survey(NamedTuple):
+class _ShortestRoutes(NamedTuple):
     """The whole network at some flows, whatever routes they came from."""
 
     time: ArcValues
@@ -77,7 +77,7 @@ def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, Sh
 _newton = compiled(newton.solve)
 
 
-def _survey(goal: Goal, plans: Positions, flow: ArcValues) -> _Survey:
+def _survey(goal: Goal, plans: Positions, flow: ArcValues) -> _ShortestRoutes:
     graph, (supply, demand) = goal.graph, goal.chunks.take((goal.supply, goal.demand), plans)
     # A lone plan leaves workers free, so they divide its origins.
     is_divided = batch_size(goal.supply) == 1 and len(graph.origins) >= _CLUSTERS_TO_DIVIDE
@@ -91,7 +91,7 @@ def _survey(goal: Goal, plans: Positions, flow: ArcValues) -> _Survey:
     shortest = ShortestPaths(np.concatenate(arrivals), None).pair_times(graph)
     with np.errstate(invalid="ignore", over="ignore"):
         gap = relative_gap(flow, times[0], demand, shortest)
-    return _Survey(times[0], shortest, gap, list(trees))
+    return _ShortestRoutes(times[0], shortest, gap, list(trees))
 
 
 class _Outcome(NamedTuple):
@@ -198,7 +198,7 @@ class RouteGeneration:
 
     def _lacks_route(
         self,
-        survey: _Survey,
+        survey: _ShortestRoutes,
         plans: Positions,
         demand: PairValues,
         is_met: Bool[np.ndarray, " plans"],

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 from jaxsig._assignment.solvers.choices import (
     Choices,
     OptionValues,
+    PaddedSizes,
     Padding,
-    Sizes,
     Trips,
     choice_sizes,
     merge,
@@ -242,7 +242,7 @@ class RouteSet:
         found: Sequence[Routes],
         shares: Shares,
         demand: PairValues,
-        sizes: Callable[[Sizes, Sizes], Sizes] = choice_sizes,
+        sizes: Callable[[PaddedSizes, PaddedSizes], PaddedSizes] = choice_sizes,
     ) -> tuple["RouteSet", Shares]:
         """Add routes and drop idle ones. At the mean demand, the new shares give the old flows."""
         known = len(self.option)

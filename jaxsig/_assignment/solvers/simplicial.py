@@ -71,14 +71,7 @@ class Pool(NamedTuple):
         return sum_rows(self.weight[:, None] * self.columns, self.origin, origins)
 
 
-class Solution(NamedTuple):
-    pool: Pool
-    flow: ArcValues
-    gap: Float[Array, ""]
-    steps: Int[Array, ""]
-
-
-class _Survey(NamedTuple):
+class _Pricing(NamedTuple):
     """The roads at some flows, and the columns that they favour."""
 
     flow: ArcValues
@@ -90,7 +83,7 @@ class _Survey(NamedTuple):
 
 class _State(NamedTuple):
     pool: Pool
-    seen: _Survey
+    seen: _Pricing
     damping: Float[Array, ""]
     steps: Int[Array, ""]
     best_gap: Float[Array, ""]
@@ -115,21 +108,21 @@ def solve(
     guess: ArcValues,
     target_gap: Float[Array, ""],
     max_steps: Int[Array, ""],
-) -> Solution:
-    """Step until the gap is met or stops falling.
+) -> tuple[Pool, ArcValues, Float[Array, ""], Int[Array, ""]]:
+    """Step until the gap is met or stops falling, and give the pool, flows, gap and steps.
 
     A pool without weights starts from the shortest paths at the flows of `guess`.
     """
     times, origins = supply.arc_times(), len(graph.origin_place)
 
     def advance(state: _State) -> _State:
-        # The first pass only surveys, so that the survey is compiled once.
+        # The first pass only prices, so that the pricing is compiled once.
         is_under_way, was_loaded = state.steps >= 0, state.pool.weight.any()
         pool, cost = _admit(state.pool, state.seen, is_under_way & ~was_loaded)
         weight, length = _step(times, pool, cost, state.seen, state.damping)
         pool, is_loaded = pool._replace(weight=weight), was_loaded | is_under_way
         flow = jnp.where(is_loaded, dot(weight, pool.columns)[:, None], guess)
-        seen = _survey(graph, times, demand, flow)
+        seen = _price(graph, times, demand, flow)
         seen = seen._replace(gap=jnp.where(is_loaded, seen.gap, jnp.inf))
         steps = jnp.where(is_under_way & ~was_loaded, 0, state.steps + 1)
         has_gained = seen.gap < 0.9 * state.best_gap
@@ -149,21 +142,21 @@ def solve(
 
     nothing, unknown = jnp.zeros_like(guess), jnp.array(jnp.inf, guess.dtype)
     loadings = jnp.zeros((origins, len(guess)), guess.dtype)
-    unseen = _Survey(nothing, nothing, nothing, loadings, unknown)
+    unseen = _Pricing(nothing, nothing, nothing, loadings, unknown)
     damping = jnp.array(_FIRST_DAMPING, guess.dtype)
     start = _State(pool, unseen, damping, jnp.int32(-1), unknown, jnp.int32(0))
     end = lax.while_loop(is_open, advance, start)
-    return Solution(end.pool, end.seen.flow, end.seen.gap, end.steps)
+    return end.pool, end.seen.flow, end.seen.gap, end.steps
 
 
-def _survey(graph: Graph, times: ArcTimes, demand: PairValues, flow: ArcValues) -> _Survey:
+def _price(graph: Graph, times: ArcTimes, demand: PairValues, flow: ArcValues) -> _Pricing:
     time, slope = times_and_slopes(times, flow)
     loadings = all_or_nothing(graph, shortest_paths(graph, time), demand, by_origin=True)[..., 0]
     excess = dot(flow[:, 0] - loadings.sum(axis=0), time[:, 0])
-    return _Survey(flow, time, slope, loadings, share_of(abs(excess), (flow * time).sum()))
+    return _Pricing(flow, time, slope, loadings, share_of(abs(excess), (flow * time).sum()))
 
 
-def _admit(pool: Pool, seen: _Survey, is_first: Bool[Array, ""]) -> tuple[Pool, SlotValues]:
+def _admit(pool: Pool, seen: _Pricing, is_first: Bool[Array, ""]) -> tuple[Pool, SlotValues]:
     """Put the loadings that gain most into free slots. Also returns each column's total time."""
     origins, time = len(seen.loadings), seen.time[:, 0]
     is_used = pool.weight > 0
@@ -189,7 +182,7 @@ def _admit(pool: Pool, seen: _Survey, is_first: Bool[Array, ""]) -> tuple[Pool, 
 
 
 def _step(
-    times: ArcTimes, pool: Pool, cost: SlotValues, seen: _Survey, damping: Array
+    times: ArcTimes, pool: Pool, cost: SlotValues, seen: _Pricing, damping: Array
 ) -> tuple[SlotValues, Float[Array, ""]]:
     """The weights after moving flow between each origin's heaviest column and its others."""
     columns, origin, weight = pool
