@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
-from jaxsig._assignment.solvers import dispatch
+from jaxsig._assignment.solvers import chunks, dispatch, route_generation
 from tests import independent
 from tests.random_networks import random_plans, random_problem
 
@@ -116,6 +116,34 @@ def test_plans_that_are_finished_stay_so_when_a_batch_parts(problem, monkeypatch
     assert 0 < sum(apart) < PLANS
     for plan, result in zip(plans, batch, strict=True):
         assert independent.relative_gap(problem, plan, result.flow) < 1.1e-12
+
+
+def test_a_closed_road_does_not_slow_a_batch_on_routes(problem, monkeypatch):
+    monkeypatch.setattr(dispatch, "is_small", lambda graph: False)
+    start, plans = jaxsig.assign(problem), random_plans(problem, PLANS, spread=0.1)
+    capacity = np.array(problem.capacity)
+    capacity[np.argmax(start.flow)] = 0
+    closed = problem.replace(capacity=capacity)
+    batch = jaxsig.assign(closed, plans, start=start, gap=1e-12)
+    alone = [jaxsig.assign(closed, plan, start=start, gap=1e-12) for plan in plans]
+    assert_same(batch.flow, [result.flow for result in alone])
+    assert batch.iterations.max() <= 1 + max(result.iterations for result in alone)
+
+
+def test_a_batch_that_stalls_in_single_precision_goes_on_in_its_own(problem, monkeypatch):
+    monkeypatch.setattr(dispatch, "is_small", lambda graph: False)
+    kernel = route_generation._newton
+
+    def stalling(choices, task, *, is_rough):
+        task = task._replace(max_steps=task.max_steps * (not is_rough))
+        return kernel(choices, task, is_rough=False)
+
+    monkeypatch.setattr(route_generation, "_newton", stalling)
+    monkeypatch.setattr(chunks, "usable_cores", lambda: 1)  # so that the chunks are wide
+    plans = random_plans(problem, PLANS, spread=0.1)
+    batch = jaxsig.assign(problem, plans, start=jaxsig.assign(problem), gap=1e-12)
+    assert batch.iterations[0] > route_generation._ROUGH_STALLED_ROUNDS
+    assert independent.relative_gap(problem, plans[0], batch.flow[0]) < 1.1e-12
 
 
 def test_a_batch_of_more_than_one_block(problem, monkeypatch):

@@ -57,8 +57,11 @@ class _Point(NamedTuple):
     excess: OptionValues  # time over that of the choice's best option
 
 
-def solve(choices: Choices, task: Task) -> Solution:
-    """Step until each plan meets its gap on these routes, or runs out of steps."""
+def solve(choices: Choices, task: Task, *, is_rough: bool = False) -> Solution:
+    """Step until each plan meets its gap on these routes, or runs out of steps.
+
+    If it `is_rough`, the steps' directions are found in single precision, and all else as usual.
+    """
     times = task.supply.arc_times()
     background, demand = choices.background(task.trips), choices.demand(task.trips)
 
@@ -70,7 +73,7 @@ def solve(choices: Choices, task: Task) -> Solution:
         is_open = (gap > task.target_gap) & (steps < task.max_steps)
 
         def move() -> tuple[OptionValues, PlanValues]:
-            flow, length = _step(choices, times, point, damping, is_open)
+            flow, length = _step(choices, times, point, damping, is_open, is_rough)
             moved = jnp.where(is_open & (demand > 0), flow / choices.total(flow), shares)
             return moved, jnp.where(is_open, _adapted(damping, length), damping)
 
@@ -105,6 +108,7 @@ def _step(
     point: _Point,
     damping: PlanValues,
     is_open: Bool[Array, " batch"],
+    is_rough: bool,
 ) -> tuple[OptionValues, PlanValues]:
     """The option flows after one step, and its length."""
     flow = point.option_flow
@@ -118,7 +122,8 @@ def _step(
     inverse = jnp.where(can_move & (stiffness > 0), 1 / stiffness, 0)
     ridge = jnp.where(can_move, stiffness - diagonal, 0)
     is_at_floor = can_move & (gradient > 0) & (flow * diagonal <= gradient)
-    newton = _bounded_minimum(shifts, point.slope, ridge, gradient, inverse, -flow, is_at_floor)
+    minimum = _rough_minimum if is_rough else _bounded_minimum
+    newton = minimum(shifts, point.slope, ridge, gradient, inverse, -flow, is_at_floor)
 
     def feasible(shift: OptionValues) -> OptionValues:
         loss, gain = jnp.clip(-shift, 0, flow), jnp.maximum(shift, 0)
@@ -148,17 +153,6 @@ def _bounded_minimum(
     Clipping the first solution instead would undo its balance between overlapping routes, and take
     three times as many steps.
     """
-    exact_floor = floor
-    if gradient.shape[1] > 1:
-        # A batch's time goes in moving its rows, and a rough direction needs few digits. In units
-        # of the steepest gradient, it also fits the range of single precision.
-        unit = jnp.where(inverse_diagonal > 0, abs(gradient), 0).max(axis=0)
-        unit = jnp.where(unit > 0, unit, 1)
-        in_units = (jnp.clip(x / unit, -_LARGEST, _LARGEST) for x in (slope, ridge, gradient))
-        slope, ridge, gradient, inverse_diagonal, floor = (
-            x.astype(jnp.float32)
-            for x in (*in_units, jnp.minimum(inverse_diagonal * unit, _LARGEST), floor)
-        )
     hessian = shifts.hessian(slope)
     reference = squared_norm(gradient, jnp.where(is_at_floor, 0, inverse_diagonal))
 
@@ -179,8 +173,22 @@ def _bounded_minimum(
         return (passes == 0) | ((passes < _PASSES) & (shift < floor).any())
 
     start = (jnp.zeros_like(gradient), is_at_floor, jnp.int32(0))
-    shift = lax.while_loop(is_unsettled, solve_again, start)[0]
-    return jnp.where(shift <= floor, exact_floor, shift)
+    return lax.while_loop(is_unsettled, solve_again, start)[0]
+
+
+def _rough_minimum(shifts: Shifts, *quadratic: Array) -> OptionValues:
+    """`_bounded_minimum` in float32, and in units of the steepest gradient so as to fit it."""
+    slope, ridge, gradient, inverse, floor, is_at_floor = quadratic
+    is_free = (inverse > 0) & ~is_at_floor  # or an empty, closed road would drown all others
+    gradient, ridge = jnp.where(is_free, gradient, 0), jnp.where(is_free, ridge, 0)
+    unit = abs(gradient).max(axis=0)
+    unit = jnp.where(unit > 0, unit, 1)
+    in_units = (slope / unit, ridge / unit, gradient / unit, inverse * unit, floor)
+    slope, ridge, gradient, inverse, rough_floor = (
+        jnp.minimum(x, _LARGEST).astype(jnp.float32) for x in in_units
+    )
+    shift = _bounded_minimum(shifts, slope, ridge, gradient, inverse, rough_floor, is_at_floor)
+    return jnp.where(shift <= rough_floor, floor, shift)
 
 
 def _adapted(damping: PlanValues, length: PlanValues) -> PlanValues:

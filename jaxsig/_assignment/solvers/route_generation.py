@@ -30,7 +30,7 @@ _LARGE = 4096  # bundles
 _FORCING = 0.05  # a round reduces the gap on its own routes to this share of the true gap
 _MARGIN = 0.5  # of the target, left for routes that are too slight a gain to add
 _SLIGHT = 0.02  # of the mean gain; such routes wait for a later round
-_STALLED_ROUNDS = 12
+_STALLED_ROUNDS, _ROUGH_STALLED_ROUNDS = 12, 3
 _CLUSTERS_TO_DIVIDE = 4
 _LONGEST_WAVE = 4  # chunks for each worker between changes of the route set
 
@@ -74,7 +74,7 @@ def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, Sh
     return arc_time, shortest_paths(graph, arc_time)
 
 
-_newton = compiled(newton.solve)
+_newton = compiled(newton.solve, static_argnames="is_rough")
 
 
 def _survey(goal: Goal, plans: Positions, flow: ArcValues) -> _ShortestRoutes:
@@ -127,6 +127,8 @@ class RouteGeneration:
         self._is_growing = np.ones(batch, bool)
         self._best_gap = self.gap.copy()
         self._stalled = np.zeros(batch, int)
+        # A wide chunk's time goes in moving its rows, and most directions need few digits.
+        self._is_rough = goal.chunks.width > 1
 
     def run(self, most_bundles: float = np.inf) -> Positions:
         """Go on until every plan has met its gap, stalled, or run out of rounds or time.
@@ -171,7 +173,8 @@ class RouteGeneration:
         )
         task = chunks.take(task, plans)
         if self.routes.has_choice:
-            solution = fetch(_newton(self.routes.choices, task), chunks.width)
+            solution = _newton(self.routes.choices, task, is_rough=self._is_rough)
+            solution = fetch(solution, chunks.width)
         else:  # as in every cold start, whose next routes may need a larger kernel anyway
             flow = task.trips.first_route_flow
             flow = np.repeat(flow, chunks.width // flow.shape[1], axis=1)
@@ -224,5 +227,7 @@ class RouteGeneration:
         self._best_gap[plans[has_gained]] = gap[has_gained]
         self._stalled[plans] = np.where(has_gained, 0, self._stalled[plans] + 1)
         self._is_growing[plans] = has_gained & (new_routes > 0)
+        if self._is_rough and (self._stalled[plans] >= _ROUGH_STALLED_ROUNDS).any():
+            self._is_rough, self._stalled[:] = False, 0
         has_time = self.rounds[plans] < self.goal.max_iterations
         return ~is_met & np.isfinite(gap) & has_time & (self._stalled[plans] < _STALLED_ROUNDS)
