@@ -26,11 +26,11 @@ from jaxsig._assignment.solvers.supply import PairValues, PlanValues
 from jaxsig._model.progression import factors
 from jaxsig._model.supply import ArcSupply, ArcValues, Factors
 
-_ROUNDS, _STALLED_ROUNDS = 300, 40
-_MEMORY, _RIDGE = 6, 1e-4
+_ROUNDS, _STALLED_ROUNDS = 400, 100
+_MEMORY, _RIDGE = 12, 1e-3
 _FIRST_GAP = 1e-4
 _FORCING, _MARGIN = 0.01, 0.1  # of the true gap and of the target: the gap of the next solve
-_LEAST_DAMPING = 0.1
+_LEAST_DAMPING = 0.3
 
 
 class Iteration(NamedTuple):
@@ -136,17 +136,19 @@ def _next(graph: Graph, plans: Any) -> Iteration:
     gap = true_gap(graph, (replace(supply, factor=own), demand, flow))
     gap = jnp.where(jnp.isfinite(held_gap), gap, jnp.inf)  # flows that no solver got to
     residual = own - state.factor
-    # Where routes come and go the map has kinks, and its past says nothing of its future.
     has_worsened = abs(residual).sum(axis=0) > abs(state.history.residuals[0]).sum(axis=0)
     damping = state.damping * jnp.where(has_worsened & (state.rounds > 0), 0.7, 1.1)
     damping = jnp.clip(damping, _LEAST_DAMPING, 1)
-    history = jax.tree.map(
-        partial(jnp.where, has_worsened),
-        History.at(state.factor, residual, _MEMORY),
-        state.history.after(state.factor, residual),
-    )
-    factor = jnp.maximum(history.extrapolated(damping, _RIDGE), own / 2)
+    fresh = History.at(state.factor, residual, _MEMORY)
+    history = _where(state.rounds == 0, fresh, state.history.after(state.factor, residual))
+    factor = history.extrapolated(damping, _RIDGE)
+    # A platoon can draw traffic that strengthens it. Extrapolation then heads back, to a point
+    # that drivers would leave or to none, so it is overruled.
+    is_backward = ((factor - state.factor) * residual).sum(axis=0) < 0
+    factor, history = _where(is_backward, (own + residual, fresh), (factor, history))
+    factor = jnp.maximum(factor, own / 2)
     has_gained = gap < 0.9 * state.best_gap
+    is_rounding = abs(residual).max(axis=0) < jnp.finfo(own.dtype).eps ** 0.5
     return Iteration(
         jnp.where(gap > target, factor, state.factor),
         history,
@@ -154,8 +156,12 @@ def _next(graph: Graph, plans: Any) -> Iteration:
         jnp.where(has_gained, gap, state.best_gap),
         damping,
         state.rounds + 1,
-        jnp.where(has_gained, 0, state.stalled + 1),
+        jnp.where(has_gained, 0, state.stalled + jnp.where(is_rounding, _STALLED_ROUNDS // 5, 1)),
     )
+
+
+def _where(condition: Array, these: Any, others: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), these, others)
 
 
 _judged = compiled(_next, quickly=True)

@@ -56,7 +56,8 @@ def optimize(
         max_iterations: Of the method.
         gap: The relative gap that the final equilibrium must meet, as for `assign`.
         solver: For the equilibria within the search. Newton solves the first and the last.
-        search_gap: For those equilibria: by default `gap`, or 1e-4 with Frank-Wolfe.
+        search_gap: For those equilibria: by default `gap`, but 1e-6 under progression, and 1e-4
+            with Frank-Wolfe.
         options: Of a method that is given by name.
         round_to: Seconds to round the plan to, as by `round_plan`; the result is of the rounded
             plan. By default there is no rounding, but to the precision of a UTDF file.

@@ -45,6 +45,7 @@ METHODS: dict[str, Any] = {
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
+_PLATOON_GAP = 1e-6  # each further digit takes several more solves
 _RUNS = 40  # of a simulator
 _MODEL_SHARE = 0.4  # of a time limit, for the search before the first of them
 _NO_CYCLE_IN_BPR = (
@@ -87,6 +88,7 @@ class Search:
         self.gap, self.seed = checked_gap(problem, given["gap"]), given["seed"]
         # A gap that rounding forbids would make every plan count as a failure.
         least = _TIGHT_GAP[problem.dtype] if given["solver"] == "newton" else _FRANK_WOLFE_GAP
+        least = max(least, _PLATOON_GAP * problem.progression)
         self.objective = Objective(
             problem,
             given.get("objective"),
