@@ -1,0 +1,51 @@
+"""A green wave that SUMO itself confirms."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import jaxsig
+from tests.io.sumo import sample
+
+BLOCK, SPEED, TODAY = 300, 13.89, (5, 5, -85)
+ROUTE = "wc0 c0c1 c1c2 c2e"
+
+
+def arterial(folder):
+    """A one-way street through the signals c0, c1 and c2, whose vehicles have their route."""
+    stops = ["w", "c0", "c1", "c2", "e"]
+    nodes = edges = programs = ""
+    for at, name in enumerate(stops):
+        kind = 'type="traffic_light"' * name.startswith("c")
+        nodes += f'<node id="{name}" x="{BLOCK * at}" y="0" {kind}/>'
+        if at:
+            behind = stops[at - 1]
+            edges += f'<edge id="{behind}{name}" from="{behind}" to="{name}" speed="{SPEED}"/>'
+    for name, offset in zip(stops[1:], TODAY, strict=False):
+        head = f'id="{name}" type="static" programID="own" offset="{offset}"'
+        programs += sample.program((40, "G"), (3, "y"), (47, "r"), head=head)
+    routes = '<vType id="DEFAULT_VEHTYPE" speedDev="0"/><flow id="f" end="900" vehsPerHour="500">'
+    routes += f'<route edges="{ROUTE}"/></flow>'
+    return sample.write(folder, routes, net=sample.converted(nodes, edges), added=programs)
+
+
+def test_vehicles_that_leave_the_first_signal_meet_no_other_red(cli, tmp_path):
+    config = arterial(tmp_path / "in")
+    brief = "--method gradient --option patience=1 --option tolerance=0.01"
+    cli(f"optimize --vary offsets {brief} --simulate --runs 12 --out out", config)
+    plan = tmp_path / "out/plan.add.xml"
+    offsets = [float(logic.get("offset")) for logic in ElementTree.parse(plan).getroot()]
+    assert offsets[0] == TODAY[0]
+    assert np.diff(offsets) % 90 == pytest.approx([BLOCK / SPEED] * 2, abs=5)
+
+    def stops(*plans):
+        sample.trip_time(config, *plans)
+        trips = ElementTree.parse(config.parent / "t.xml").getroot()
+        return np.mean([int(trip.get("waitingCount")) for trip in trips])
+
+    assert stops(plan) < 0.8 < 1.4 < stops()
+    summary = jaxsig.read_results(tmp_path / "out").summary
+    for when in ("initial_", ""):
+        expected = summary[f"{when}simulated_trip_time"]
+        assert summary[f"{when}model_trip_time"] == pytest.approx(expected, rel=0.1)

@@ -1,0 +1,94 @@
+"""Searches for offsets, on a street whose best ones are known."""
+
+import numpy as np
+import pytest
+
+import jaxsig
+from jaxsig import InputError
+from jaxsig._io.signal_table import read_signals
+from jaxsig._results.runs import with_defaults
+from jaxsig._search.search import Search
+from tests.street import lags, street
+
+ALL = "splits,cycle,offsets"
+BRIEF = {"method": "gradient", "options": {"tolerance": 1e-3, "patience": 3}}
+
+
+def test_a_one_way_street_gets_a_green_wave_that_reads_back(tmp_path):
+    problem = street(block=22.0, offset=[7, 7, 7])
+    result = jaxsig.optimize(problem, vary="offsets", round_to=1, **BRIEF)
+    assert lags(result) == pytest.approx([22, 22], abs=2)
+    assert result.offsets[0] == 7
+    assert result.offsets == pytest.approx(np.round(result.offsets))
+    assert result.splits == pytest.approx(problem.splits)
+    assert result.initial_total_time == pytest.approx(
+        jaxsig.assign(problem, offsets=[0, 0, 0]).total_time
+    )
+
+    jaxsig.write_signals(tmp_path / "plan.csv", result.problem, result.splits)
+    signals = read_signals(tmp_path / "plan.csv", [])
+    assert signals.offset == pytest.approx(result.offsets[np.array(signals.junction) - 1])
+    assert set(signals.group) == {"with 1"}
+
+
+@pytest.mark.parametrize(
+    "search",
+    [BRIEF, {"method": "anneal", "max_iterations": 25}, {"method": "iterative"}],
+    ids=lambda search: search["method"],
+)
+def test_blocks_of_half_a_cycle_get_alternate_offsets(search):
+    result = jaxsig.optimize(street(block=30.0, west=600, offset=[0] * 3), vary="offsets", **search)
+    assert lags(result) == pytest.approx([30, 30], abs=4)
+
+
+def test_a_search_for_all_three_resumes_and_finds_the_cycle_of_two_blocks(tmp_path):
+    problem = street(block=28.0, west=600, cycle=[80, 90, 100])
+    search = {"vary": ALL, "checkpoint": tmp_path / "search.npz", **BRIEF}
+    begun = jaxsig.optimize(problem, max_iterations=1, **search)
+    result = jaxsig.optimize(problem, **search)
+    assert result.history[:2].equals(begun.history)
+    assert result.cycles == pytest.approx([result.cycles[0]] * 3)
+    assert result.cycles[0] == pytest.approx(56, abs=10)
+    assert lags(result) / result.cycles[0] == pytest.approx([0.5, 0.5], abs=0.06)
+    assert any("Groups were proposed" in note for note in result.notes)
+    assert jaxsig.assign(result.problem).total_time == pytest.approx(result.total_time)
+    with pytest.raises(InputError, match="differs"):
+        jaxsig.optimize(problem, **search | {"vary": "splits,cycle"})
+
+
+def groups_of(problem, vary):
+    search = Search(problem, **with_defaults(jaxsig.optimize, {"vary": vary}), options=None)
+    space = search._with_offsets(search.objective(search.start), np.inf)
+    return space._labels, space.coordinated.tolist()
+
+
+def test_a_junction_that_needs_a_far_longer_cycle_is_left_out_of_the_group():
+    problem = street(block=28.0, east=300, side=[100, 100, 1400])
+    assert groups_of(problem, ALL) == (["with 1", "with 1", None], [0, 1])
+
+
+def test_stated_groups_are_kept_and_a_signal_that_runs_free_goes_on_so():
+    assert groups_of(street(group=["a", "a", None]), "offsets") == (["a", "a", None], [0, 1])
+    assert groups_of(street(group=["a", "b", None], offset=[0] * 3), "offsets") == (
+        ["a", "b", "b"],
+        [0, 1, 2],
+    )
+
+
+def test_offsets_alone_need_a_common_cycle():
+    with pytest.raises(InputError, match="no offset to set.*--vary cycle,offsets"):
+        jaxsig.optimize(street(cycle=[60, 70, 80]), vary="offsets")
+
+
+def test_a_search_without_time_keeps_todays_plan():
+    problem = street(offset=[1, 2, 3])
+    result = jaxsig.optimize(problem, vary=ALL, time_limit=1e-3)
+    assert result.offsets.tolist() == [1, 2, 3]
+    assert "No offset was set: time ran out." in result.notes
+
+
+def test_bpr_gets_a_wait_at_red_for_progression_to_act_on():
+    problem = street(offset=[0, 20, 40]).replace(cost="bpr")
+    waits = jaxsig.assign(problem.replace(progression=True)).time - jaxsig.assign(problem).time
+    assert waits[0] == pytest.approx(60 * (34 / 60) ** 2 / (2 * (1 - 600 / 1800)))
+    assert waits[1] < waits[0] / 4
