@@ -39,10 +39,9 @@ class Platoons(NamedTuple):
         """What each way does to each harmonic: a shift, and Robertson's exponential spreading."""
         angle = 2 * np.pi * np.arange(1, steps // 2 + 1, dtype=self.share.dtype)
         first = self.cruise / (1 + dispersion)  # so that the mean vehicle takes the cruise time
-        turn, spread = (x[:, None] * angle for x in (first + self.lead, dispersion * first))
+        spread = dispersion * first[:, None] * angle
         gain = self.share[:, None] / (1 + spread**2)
-        cos, sin = jnp.cos(turn), jnp.sin(turn)
-        return lax.complex(gain * (cos - spread * sin), -gain * (sin + spread * cos))
+        return jnp.exp(-1j * (first + self.lead)[:, None] * angle) * lax.complex(gain, -gain * spread)
 
 
 def green_profiles(
@@ -50,14 +49,14 @@ def green_profiles(
 ) -> Float[Array, "phases steps"]:
     """The share of each step that is green. Edges are a step wide, so that they move smoothly."""
 
-    def since(edge: Array) -> Array:
-        """The green in each step, were it to start at `edge` and last beyond the next cycle."""
-        past = np.arange(-steps, 2 * steps + 1, dtype=edge.dtype) - steps * edge[:, None]
-        ramp = jnp.clip(past + 0.5, 0, 1)
-        so_far = ramp**2 / 2 + jnp.maximum(past - 0.5, 0)
-        return jnp.diff(so_far).reshape(len(edge), 3, steps).sum(axis=1)
+    def sawtooth(edge: Array) -> Array:
+        """It rises by one at the edge, and falls evenly over the cycle."""
+        past = np.arange(0.5, steps, dtype=edge.dtype) - steps * edge[:, None]
+        past -= steps * jnp.round(past / steps)
+        near = jnp.clip(past, -1, 1)
+        return near - near * abs(near) / 2 - past / steps
 
-    return since(start) - since(start + split)
+    return split[:, None] + sawtooth(start) - sawtooth(start + split)
 
 
 def queues(arrivals: Profiles, capacity: Profiles) -> Profiles:

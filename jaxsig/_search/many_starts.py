@@ -25,7 +25,7 @@ from jaxsig._model.supply import ArcSupply, Timing, arc_supply
 from jaxsig._model.variables import Splits, sums_by
 from jaxsig._search.method import Method, Status, has_gained
 
-_STARTS, _ROUNDS, _WORTHWHILE = 16, 4, 1e-3  # a round follows one that gained this share
+_STARTS, _ROUNDS, _WORTHWHILE = 16, 5, 5e-3  # a round follows one that gained this share
 _BURSTS, _STEPS_PER_BURST = 4, 20  # the clock is read between bursts
 _COARSE = {"steps": 24, "sweeps": 2}
 _FIRST_STEP, _LAST_STEP = 0.06, 0.004  # of a variable's range
@@ -113,7 +113,7 @@ class FixedFlows:
         return space.plans.project(ends[winner, np.arange(len(winner))])
 
 
-@partial(compiled, static_argnums=0)
+@partial(compiled, quickly=True, static_argnums=0)
 def _descend(
     space: Splits,
     supply: ArcSupply,

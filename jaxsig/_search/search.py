@@ -57,6 +57,7 @@ _NO_PLATOONS = "no traffic runs between two signals that may keep time on one cy
 _DESCENTS = (Auto, Gradient, Local, Iterative)  # which would stay near today's offsets
 # For platoons or a simulator, where the model's error is far more than a long search gains.
 _BRIEF_AUTO = {"population": 2, "steps": 30, "tolerance": 2e-3, "patience": 1}
+_AFTER_MANY_STARTS = Gradient(tolerance=1e-3, patience=5)  # those have searched widely already
 
 
 def method_of(method: str | Method[Any], options: Mapping[str, Any] | None) -> Method[Any]:
@@ -82,7 +83,9 @@ class Search:
         if "offsets" in self.vary:
             problem = problem.replace(progression=True)
         is_rough = problem.progression or isinstance(problem._provenance.original, Simulated)
-        if method == "auto" and is_rough:
+        if method == "auto" and "offsets" in self.vary and not options:
+            method = _AFTER_MANY_STARTS
+        elif method == "auto" and is_rough:
             options = {**_BRIEF_AUTO, **(options or {})}
         self.problem, self.method = problem, method_of(method, options)
         self.gap, self.seed = checked_gap(problem, given["gap"]), given["seed"]
