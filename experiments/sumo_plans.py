@@ -14,19 +14,21 @@ import pandas as pd
 
 import jaxsig
 from experiments.common import Study, data_file
-from jaxsig._io.sumo.files import xml_bytes
+from jaxsig._io.sumo.files import elements, in_role, xml_bytes
 from jaxsig._io.sumo.simulator import find_sumo
 from jaxsig._io.sumo.writing import PLAN
 from jaxsig._model.costs import HOUR
+from jaxsig._model.offsets import WithOffsets
 from jaxsig._model.simulation import Observed
 from jaxsig._model.variables import SplitsAndCycles
 
 # The runs of the simulator that a search may take.
 SCENARIOS = {"cologne8": 40, "ingolstadt7": 40, "ingolstadt21": 20, "acosta": 20}
 SEEDS = (1, 2, 3, 4)  # which no search uses
-BOTH = "splits,cycle"
+BOTH, ALL = "splits,cycle", "splits,cycle,offsets"
 
-_CMA_RUNS, _CMA_STEP = 40, 0.1
+_QUICK_TO_SIMULATE = 40  # runs; CMA-ES gets ten times as many, on such scenarios alone
+_CMA_STEP, _CMA = 0.1, {"seed": 1, "popsize": 16, "verbose": -9}
 _ACTUATED = 5, 50  # seconds of green, where a phase states no bounds
 
 
@@ -67,8 +69,8 @@ def actuated(problem: jaxsig.Problem, folder: Path) -> bytes:
     return xml_bytes("additional", logics)
 
 
-def cycle_adaptation(problem: jaxsig.Problem, folder: Path) -> bytes | None:
-    """SUMO's own tool, on the routes that are driven today. None if it fails."""
+def sumo_tool(name: str, problem: jaxsig.Problem, folder: Path) -> bytes | None:
+    """One of SUMO's own, on the routes that are driven today. None if it fails."""
     simulator, home = problem._provenance.original.simulator, Path(find_sumo()).parents[1]
     (folder / "run").mkdir(exist_ok=True)
     command = simulator._command(folder / "run", plan_of(problem, problem.splits), seed=0)
@@ -76,26 +78,30 @@ def cycle_adaptation(problem: jaxsig.Problem, folder: Path) -> bytes | None:
     environment = {**os.environ, "SUMO_HOME": str(home)}
     run = partial(subprocess.run, cwd=folder / "run", env=environment, capture_output=True)
     run([*command, *routes], check=True)
-    words = ["-n", simulator.files["network"], "-r", "routes.xml", "-b", f"{simulator.begin:g}"]
-    if run(
-        [sys.executable, home / "tools/tlsCycleAdaptation.py", *words, "-o", "new.xml"]
-    ).returncode:
+    words = ["-n", simulator.files["network"], "-r", "routes.xml", "-o", "new.xml"]
+    if name == "tlsCycleAdaptation":
+        words += ["-b", f"{simulator.begin:g}"]
+    else:  # it moves the offsets of the programs that it is given
+        for path in in_role(simulator.files, "additional"):
+            words += ["-a", path] * any(element.tag == "tlLogic" for element in elements(path))
+    if run([sys.executable, home / f"tools/{name}.py", *words]).returncode:
         return None
     return (folder / "run/new.xml").read_bytes()
 
 
-def cma_es(problem: jaxsig.Problem, folder: Path) -> bytes:
-    """The best plan that it simulates, from today's, over the same splits and cycles as ours."""
+def cma_es(problem: jaxsig.Problem, folder: Path, runs: int) -> bytes:
+    """The best plan that it simulates, from today's, over splits, cycles and every offset."""
     import cma
 
-    space = SplitsAndCycles(problem)
+    splits, groups = np.asarray(problem.splits), problem.signals._of_junctions("group", [])
+    space = WithOffsets(problem, SplitsAndCycles(problem), splits, groups, np.arange(len(groups)))
 
     def plan(values: np.ndarray) -> bytes:
-        return plan_of(*space.plan(space.plans.project(values), seconds=1))
+        timed, splits = space.plan(space.plans.project(values), seconds=1)
+        return plan_of(timed, splits)
 
-    settings = {"seed": 1, "popsize": 8, "verbose": -9}
-    search = cma.CMAEvolutionStrategy(space.of(np.asarray(problem.splits)), _CMA_STEP, settings)
-    while search.countevals < _CMA_RUNS:
+    search = cma.CMAEvolutionStrategy(space.of(splits), _CMA_STEP, _CMA)
+    while search.countevals < runs:
         points = search.ask()
         search.tell(points, [simulate(problem, plan(x), [1000]).trip_time for x in points])
     return plan(search.result.xbest)
@@ -107,9 +113,11 @@ def ways(runs: int) -> dict[str, Callable[[jaxsig.Problem, Path], bytes | None]]
         "splits": ours,
         "splits-cycle": partial(ours, vary=BOTH),
         "simulate": partial(ours, vary=BOTH, simulate=runs),
-        "tlsCycleAdaptation": cycle_adaptation,
+        "offsets": partial(ours, vary=ALL),
+        "offsets-simulate": partial(ours, vary=ALL, simulate=runs),
+        **{name: partial(sumo_tool, name) for name in ("tlsCycleAdaptation", "tlsCoordinator")},
         "actuated": actuated,
-        **({"cma-es": cma_es} if runs >= _CMA_RUNS else {}),
+        **({"cma-es": partial(cma_es, runs=10 * runs)} if runs >= _QUICK_TO_SIMULATE else {}),
     }
 
 

@@ -34,7 +34,6 @@ from jaxsig._assignment.solvers.route_generation import Goal
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._errors import ConvergenceError, InputError, some_of
 from jaxsig._model.problem import Problem
-from jaxsig._model.progression import with_progression
 from jaxsig._model.supply import Timing, arc_supply
 
 _FORMS: dict[str, Any] = {
@@ -145,9 +144,11 @@ class Solver:
             flow = begun.flow if begun and (fits or begun is not warm) else None
             return dispatch.solve_by_frank_wolfe(goal, flow, self.name)
 
-        solved = solve(goal, warm) if offset is None else solve_on_host(solve, goal, warm)
-        chunks = goal.chunks.elementwise() if offset is None else goal.chunks
-        measures = chunks.run(_measure, (supply, goal.demand, solved.flow))
+        if offset is None:
+            solved = solve(goal, warm)
+        else:
+            solved, supply = solve_on_host(solve, goal, warm)
+        measures = goal.chunks.elementwise().run(_measure, (supply, solved.flow))
         shared = Shared(demand, np.asarray(self.gap, demand.dtype), solved.routes, cycle, offset)
         return assemble(splits, solved, measures, shared, graph_id)
 
@@ -191,5 +192,4 @@ def _quickest_form(graph: Graph, splits: np.ndarray, *, counts_rounds: bool) -> 
 
 @partial(compiled, quickly=True)
 def _measure(plans: Any) -> Measures:
-    supply, demand, flow = plans
-    return measure(with_progression(supply, demand, flow), flow)
+    return measure(*plans)

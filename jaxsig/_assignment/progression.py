@@ -23,7 +23,7 @@ from jaxsig._assignment.solvers.fixed_point import History, solve_linear
 from jaxsig._assignment.solvers.route_generation import Goal
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.supply import PairValues, PlanValues
-from jaxsig._model.progression import factors
+from jaxsig._model.progression import factors, with_progression
 from jaxsig._model.supply import ArcSupply, ArcValues, Factors
 
 _ROUNDS, _STALLED_ROUNDS = 400, 100
@@ -64,8 +64,8 @@ class Iteration(NamedTuple):
 
 def solve_on_host(
     solve: Callable[[Goal, Solved | None], Solved], goal: Goal, start: Solved | None
-) -> Solved:
-    """Repeat a solver until its flows have the factors that it was given."""
+) -> tuple[Solved, ArcSupply]:
+    """Repeat a solver until its flows have the factors that it was given; and those factors."""
     supply: Any = goal.supply
     flow = np.zeros((len(goal.graph.tail), 1), goal.demand.dtype) if start is None else start.flow
     state = Iteration.at(goal.chunks.run(own_factors, (supply, goal.demand, flow)))
@@ -73,13 +73,16 @@ def solve_on_host(
     while (is_open := state.is_open(target, goal.max_iterations)).any():
         gap = float(state.next_gap(target)[is_open].min())
         solved = solve(replace(goal, supply=replace(supply, factor=state.factor), gap=gap), solved)
-        plans = (supply, goal.demand, solved.flow, solved.gap, state, target)
+        own = replace(
+            supply, factor=goal.chunks.run(own_factors, (supply, goal.demand, solved.flow))
+        )
+        plans = (own, goal.demand, solved.flow, solved.gap, state, target)
         state = goal.chunks.run(partial(_judged, goal.graph), plans)
         iterations = iterations + solved.iterations
         if time.perf_counter() >= goal.deadline:
             break
     assert solved is not None
-    return solved._replace(gap=state.gap, iterations=iterations)
+    return solved._replace(gap=state.gap, iterations=iterations), own
 
 
 def solve_purely(
@@ -97,7 +100,8 @@ def solve_purely(
         held = replace(supply, factor=state.factor)
         solved = solve(held, before, limits._replace(gap=state.next_gap(limits.gap)))
         solved = solved._replace(iterations=before.iterations + solved.iterations)
-        return solved, _next(graph, (supply, demand, solved.flow, solved.gap, state, limits.gap))
+        own = with_progression(supply, demand, solved.flow)
+        return solved, _next(graph, (own, demand, solved.flow, solved.gap, state, limits.gap))
 
     carry = start, Iteration.at(factors(supply, demand, jnp.nan_to_num(start.flow)))
     solved, state = lax.while_loop(lambda carry: carry[1].is_open(*limits).any(), advance, carry)
@@ -130,10 +134,9 @@ def with_feedback(
 
 
 def _next(graph: Graph, plans: Any) -> Iteration:
-    """Judge the flows that came of the last factors, and choose the next."""
+    """Judge the flows that came of the last factors by their own, and choose the next."""
     supply, demand, flow, held_gap, state, target = plans
-    own = factors(supply, demand, flow)
-    gap = true_gap(graph, (replace(supply, factor=own), demand, flow))
+    own, gap = supply.factor, true_gap(graph, (supply, demand, flow))
     gap = jnp.where(jnp.isfinite(held_gap), gap, jnp.inf)  # flows that no solver got to
     residual = own - state.factor
     has_worsened = abs(residual).sum(axis=0) > abs(state.history.residuals[0]).sum(axis=0)

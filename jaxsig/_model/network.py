@@ -156,6 +156,7 @@ class Network:
     _relays: Mapping[Label, Label]  # where trips end only to go on from another node
     # By the id of a link that is a turn: whether it goes straight on, and the phases that let it.
     _turn_links: Mapping[Label, tuple[bool, tuple[Label, ...]]]
+    _platoon_pace: float  # the time that a platoon takes, over the free-flow time
 
     def __init__(
         self,
@@ -176,6 +177,7 @@ class Network:
         source: Source | None = None,
         _relays: Mapping[Label, Label] | None = None,
         _turn_links: Mapping[Label, tuple[bool, tuple[Label, ...]]] | None = None,
+        _platoon_pace: float = 1.0,
     ) -> None:
         choose("time unit", time_unit, SECONDS_PER_UNIT)
         table = Columns(source or Source("network"), from_node)
@@ -199,6 +201,7 @@ class Network:
             "time_unit": time_unit,
             "_relays": _relays or {},
             "_turn_links": _turn_links or {},
+            "_platoon_pace": _platoon_pace,
             "source": table.source,
         }
         raise_faults(table.faults)

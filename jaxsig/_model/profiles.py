@@ -41,7 +41,9 @@ class Platoons(NamedTuple):
         first = self.cruise / (1 + dispersion)  # so that the mean vehicle takes the cruise time
         spread = dispersion * first[:, None] * angle
         gain = self.share[:, None] / (1 + spread**2)
-        return jnp.exp(-1j * (first + self.lead)[:, None] * angle) * lax.complex(gain, -gain * spread)
+        return jnp.exp(-1j * (first + self.lead)[:, None] * angle) * lax.complex(
+            gain, -gain * spread
+        )
 
 
 def green_profiles(

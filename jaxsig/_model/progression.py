@@ -82,7 +82,7 @@ def _platoons(supply: ArcSupply, demand: Array, flow: Array) -> Platoons:
     is_in_step &= ~is_free[source] & ~is_free[target]
     is_in_step |= ways.junction[source] == ways.junction[target]
     offset = jnp.where(is_free, 0, offset)
-    cruise = supply.seconds_per_unit * ways.cruise(supply.free_flow_time[:, 0])
+    cruise = ways.cruise(supply.free_flow_time[:, 0])
     return Platoons(
         source,
         target,

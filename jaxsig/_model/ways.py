@@ -59,6 +59,7 @@ class Ways:
         self._leg_way = indices([way for way, (*_, legs) in enumerate(ways) for _ in legs])
         self._leg_turn = indices([turn for *_, legs in ways for turn in legs])
         self.junction = indices(layout.phases.plans.junction[layout.arc_index.group_phase])
+        self._seconds_per_unit = SECONDS_PER_UNIT[network.time_unit] * network._platoon_pace
         self.earlier = layout.phases.earlier
         self._digest = digest(*vars(self).values())
 
@@ -69,8 +70,8 @@ class Ways:
         return hash(self._digest)
 
     def cruise(self, free_flow_time: Float[Array, " links"]) -> Float[Array, " ways"]:
-        """From stop line to stop line, in the network's unit."""
-        return self._along(jnp.asarray(free_flow_time)[self._to])
+        """The seconds that a platoon takes from stop line to stop line."""
+        return self._seconds_per_unit * self._along(jnp.asarray(free_flow_time)[self._to])
 
     def shares(
         self, flow: Float[Array, " groups"], demand: Float[Array, " pairs"]

@@ -121,5 +121,5 @@ def _platoons(supply: ArcSupply, demand: Array, flow: Array) -> tuple[Any, ...]:
     return (
         flow[ways.target, 0] * ways.shares(flow[:, 0], demand[:, 0]),
         wait[ways.target, 0] / cycle[ways.target, 0],
-        supply.seconds_per_unit * ways.cruise(supply.free_flow_time[:, 0]),
+        ways.cruise(supply.free_flow_time[:, 0]),
     )

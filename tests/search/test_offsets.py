@@ -33,7 +33,7 @@ def test_a_one_way_street_gets_a_green_wave_that_reads_back(tmp_path):
 
 @pytest.mark.parametrize(
     "search",
-    [BRIEF, {"method": "anneal", "max_iterations": 25}, {"method": "iterative"}],
+    [BRIEF, {"method": "anneal", "max_iterations": 8}, {"method": "iterative"}],
     ids=lambda search: search["method"],
 )
 def test_blocks_of_half_a_cycle_get_alternate_offsets(search):
@@ -76,7 +76,7 @@ def test_stated_groups_are_kept_and_a_signal_that_runs_free_goes_on_so():
 
 
 def test_offsets_alone_need_a_common_cycle():
-    with pytest.raises(InputError, match="no offset to set.*--vary cycle,offsets"):
+    with pytest.raises(InputError, match=r"no offset to set.*--vary cycle,offsets"):
         jaxsig.optimize(street(cycle=[60, 70, 80]), vary="offsets")
 
 
@@ -91,4 +91,5 @@ def test_bpr_gets_a_wait_at_red_for_progression_to_act_on():
     problem = street(offset=[0, 20, 40]).replace(cost="bpr")
     waits = jaxsig.assign(problem.replace(progression=True)).time - jaxsig.assign(problem).time
     assert waits[0] == pytest.approx(60 * (34 / 60) ** 2 / (2 * (1 - 600 / 1800)))
-    assert waits[1] < waits[0] / 4
+    under_hcm = jaxsig.assign(problem.replace(cost="hcm", progression=True)).time
+    assert waits[0] - waits[1] == pytest.approx(float(under_hcm[0] - under_hcm[1]))

@@ -19,9 +19,10 @@ OPTIONS: tuple[str, ...] = ()
 _LONG_PERIOD = 2 * HOUR
 _HARMLESS = {*MEASURING, "poly", "poi", "location", "param"}  # they change no traffic
 _MODEL = (
-    "Signals are modelled as fixed-time and isolated. Saturation flows follow from the vehicle "
-    "types, and from today's opposing flows, mix of turns and short lanes. A queue that blocks the "
-    "junction behind it is not modelled; --simulate checks a plan in SUMO."
+    "Signals are modelled as fixed-time, and as isolated unless offsets vary or there is "
+    "--progression. Saturation flows follow from the vehicle types, and from today's opposing "
+    "flows, mix of turns and short lanes. A queue that blocks the junction behind it is not "
+    "modelled; --simulate checks a plan in SUMO."
 )
 
 

@@ -39,6 +39,7 @@ _YIELD_POWER = 5.0  # with which BPR follows the HCM's delay at a sign, up to ca
 # The share of delay that sways SUMO's router. It goes by the mean speed on each edge, so it finds
 # an empty approach free, and knows neither which turn waits nor who waits to enter the network.
 DELAY_SEEN = 0.1
+_PLATOON_PACE = 1.12  # of SUMO's default drivers on a test street, who follow their slowest
 _COUPLED = 500.0  # metres, over which a platoon holds together
 
 
@@ -103,6 +104,7 @@ class Tables:
             **columns,
             coordinates=self._points,
             _relays=self._relays,
+            _platoon_pace=_PLATOON_PACE,
             _turn_links=self._turn_links,
             time_unit="seconds",
             source=Source(name, self._lines),

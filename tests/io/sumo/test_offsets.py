@@ -25,7 +25,7 @@ def arterial(folder):
     for name, offset in zip(stops[1:], TODAY, strict=False):
         head = f'id="{name}" type="static" programID="own" offset="{offset}"'
         programs += sample.program((40, "G"), (3, "y"), (47, "r"), head=head)
-    routes = '<vType id="DEFAULT_VEHTYPE" speedDev="0"/><flow id="f" end="900" vehsPerHour="500">'
+    routes = '<flow id="f" end="900" vehsPerHour="500">'
     routes += f'<route edges="{ROUTE}"/></flow>'
     return sample.write(folder, routes, net=sample.converted(nodes, edges), added=programs)
 
@@ -46,6 +46,8 @@ def test_vehicles_that_leave_the_first_signal_meet_no_other_red(cli, tmp_path):
 
     assert stops(plan) < 0.8 < 1.4 < stops()
     summary = jaxsig.read_results(tmp_path / "out").summary
-    for when in ("initial_", ""):
-        expected = summary[f"{when}simulated_trip_time"]
-        assert summary[f"{when}model_trip_time"] == pytest.approx(expected, rel=0.1)
+    model, simulated = (
+        summary[f"initial_{whose}_trip_time"] - summary[f"{whose}_trip_time"]
+        for whose in ("model", "simulated")
+    )
+    assert model == pytest.approx(simulated, rel=0.15)
