@@ -62,6 +62,24 @@ def gain_table(study: Study, name: str, spec: dict) -> tuple[pd.DataFrame, dict]
     return pd.DataFrame(rows, columns=columns), made
 
 
+def progression_table(study: Study, path: Path, made: dict) -> pd.DataFrame:
+    """The city's timings, the new splits and a whole new plan, with platoons and without."""
+    demand = made["folder"].absolute() / "demand.csv"
+    spec = {"network": str(path), "demand": str(demand), "vary": "splits,cycle,offsets"}
+    [whole] = study.sweep("offsets", spec, here=True).to_dict("records")
+    plans = {
+        "The city's timings": path,
+        "New splits, the city's offsets": made["folder"] / "utdf.csv",
+        "New splits and offsets": whole["folder"] / "utdf.csv",
+    }
+    table = pd.DataFrame({"Plan": list(plans)})
+    for name, progression in (("Isolated", False), ("With progression", True)):
+        problems = (jaxsig.load(x, demand=demand, progression=progression) for x in plans.values())
+        totals = np.array([float(jaxsig.assign(problem).total_time) for problem in problems])
+        table[name] = [f"{total:,.0f} ({total / totals[0] - 1:+.1%})" for total in totals]
+    return table
+
+
 def run(study: Study, path: Path) -> pd.DataFrame:
     """The gains on the whole network. A quick study cuts two signals from any UTDF file."""
     spec = {"network": str(path), "time_limit": _CITY_SECONDS}
@@ -69,6 +87,8 @@ def run(study: Study, path: Path) -> pd.DataFrame:
         spec = {"network": str(path), "method": "gradient", "max_iterations": 5}
     gains, whole = gain_table(study, "city", spec)
     _show(study, "The whole network", gains)
+    if not study.quick:
+        study.table("Under progression", progression_table(study, path, whole))
 
     city = jaxsig.load(path, demand=whole["folder"] / "demand.csv")
     junctions = densest_signals(city, 2 if study.quick else _SIGNALS)

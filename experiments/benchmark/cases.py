@@ -38,16 +38,17 @@ class Public:
 
 @dataclass(frozen=True)
 class Generated:
-    """A `street_grid`, with BPR times."""
+    """A `street_grid`."""
 
     signals: int
+    cost: str = "bpr"
 
     @property
     def name(self) -> str:
         return f"grid of {self.signals:,} signals"
 
     def load(self) -> jaxsig.Problem:
-        return street_grid(self.signals)
+        return street_grid(self.signals, cost=self.cost)
 
 
 Case = Public | Generated

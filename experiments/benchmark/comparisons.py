@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark import peer_search, reference, workloads
-from experiments.benchmark.cases import Case, UnavailableError, new_plans
+from experiments.benchmark.cases import Case, Generated, UnavailableError, new_plans
 from experiments.benchmark.measuring import ENOUGH_SECONDS, Measurement, new_processes
 from experiments.benchmark.peers import Aequilibrae, Peer, Pytraf, time_peer
 from experiments.benchmark.reference import checked, faults
@@ -172,6 +172,25 @@ def growth(bench: Bench, case: Case) -> Iterator[Row]:
     yield row("One new plan, warm", ours, plan, warm.flow)
     ours, (_, flow) = bench.time(workloads.gradient, case, plan, warm)
     yield row("Gradient at its equilibrium", ours, plan, flow)
+
+
+def progression(bench: Bench, case: Generated, *, gap: float) -> Iterator[Row]:
+    """Random offsets under the HCM cost, beside the same solve without platoons."""
+    case = replace(case, cost="hcm")
+    problem = case.load()
+    offsets = np.random.default_rng(0).random(case.signals) * problem.cycle[0]
+
+    def checked_by_times(ours: Measurement, solved: Any) -> Measurement:
+        shortest = independent.shortest_times(problem, solved.time)
+        excess = 1 - np.asarray(problem.demand) @ shortest / (solved.flow @ solved.time)
+        return replace(ours, gap=abs(excess), imbalance=independent.imbalance(problem, solved.flow))
+
+    isolated = checked_by_times(*bench.time(workloads.assign, case, None, gap=gap))
+    ours, solved = bench.time(workloads.assign, case, None, offsets=offsets, gap=gap)
+    yield Row("Platoons and their gradient", bench.time(workloads.platoons, case, solved)[0])
+    ours, isolated = checked_by_times(ours, solved), replace(isolated, solver="jaxsig, isolated")
+    work = f"One cold solve with progression, gap {gap:g}"
+    yield Row(work, ours, isolated, isolated.seconds / ours.seconds, tuple(faults(ours, gap)))
 
 
 def _race(

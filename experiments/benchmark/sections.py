@@ -9,6 +9,7 @@ from experiments.benchmark.cases import Case, Generated, Public
 
 SIOUX_FALLS, ANAHEIM = Public("SiouxFalls"), Public("Anaheim")
 QUICK_CASE = Generated(9)
+GRIDS: dict[Case, float | None] = {Generated(size): None for size in (25, 250, 2500)}
 
 
 class Section(NamedTuple):
@@ -41,5 +42,6 @@ SECTIONS = {
         {SIOUX_FALLS: 1, Public("Berlin-Friedrichshain"): 1, ANAHEIM: 1},
         {"seconds": 2, "peer_seconds": 0.5},
     ),
-    "growth": Section(comparisons.growth, {Generated(size): None for size in (25, 250, 2500)}),
+    "growth": Section(comparisons.growth, GRIDS),
+    "progression": Section(partial(comparisons.progression, gap=1e-4), GRIDS, {"gap": 1e-8}),
 }

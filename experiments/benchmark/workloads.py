@@ -1,4 +1,4 @@
-"""What jaxsig is timed on, through its public interface. Each call gets a process of its own."""
+"""What jaxsig is timed on. Each call gets a process of its own."""
 
 import time
 from collections.abc import Callable
@@ -11,6 +11,8 @@ import numpy as np
 import jaxsig
 from experiments.benchmark.cases import Case
 from experiments.benchmark.measuring import Measurement, peak_bytes, repeat
+from jaxsig._model.progression import with_progression
+from jaxsig._model.supply import ArcSupply, Timing, arc_supply
 
 _WIND_DOWN = 0.1  # of a search's budget, kept for its last step and its final equilibrium
 _compiling: list[tuple[float, float]] = []
@@ -71,6 +73,20 @@ def gradient(
     call = partial(both, *jax.device_put((plan, case.load(), start)))
     timing, ((_, flow), slopes) = _timed("jaxsig", call, enough)
     return timing, jax.device_get((slopes, flow))
+
+
+def platoons(case: Case, start: jaxsig.Equilibrium, *, enough: float) -> tuple[Measurement, None]:
+    """Total time and its gradient in the whole timing at fixed flows, as a search for offsets asks."""
+    problem = case.load()
+
+    def total_time(timing: Timing, supply: ArcSupply, demand: Any, flow: Any) -> jax.Array:
+        supply = with_progression(supply.with_timing(timing), demand, flow)
+        return (flow[: supply.groups] * supply.lanes().time(flow[: supply.groups])).sum()
+
+    supply = arc_supply(problem, *start._timing)
+    inputs = supply.timing, supply, problem.demand[:, None], start._arc_flow[:, None]
+    call = partial(jax.jit(jax.value_and_grad(total_time)), *jax.device_put(inputs))
+    return _timed("jaxsig", call, enough)[0], None
 
 
 def search(

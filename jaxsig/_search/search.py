@@ -189,8 +189,12 @@ class Search:
                 space = self._with_offsets(initial, np.inf if kept and kept.saved else deadline)
             except OutOfTimeError:
                 kept = None
-        if not (is_plain := type(space) is Splits):
-            first = self._solved_tightly(self.objective._with(_space=space), space.of(self.start))
+        is_plain, values = type(space) is Splits, space.of(self.start)
+        if isinstance(space, WithOffsets):  # where a solve from cold is many solves
+            warm = dataclasses.replace(initial, splits=values[None])
+            first = self.objective._with(_space=space)(values, warm)
+        elif not is_plain:
+            first = self._solved_tightly(self.objective._with(_space=space), values)
         is_resumed = kept is not None and kept.saved is not None and kept.saved["state"] is not None
         if isinstance(space, WithOffsets) and isinstance(method, _DESCENTS) and not is_resumed:
             method = FromManyStarts(method)
@@ -317,7 +321,7 @@ class Search:
 
     def _solved_tightly(self, objective: Objective, splits: Plan) -> Evaluation:
         """Aim past the gap, as total time is less exact than it suggests, but judge by the gap."""
-        aim = min(self.gap, _TIGHT_GAP[self.problem.dtype])
+        aim = min(self.gap, np.inf if self.problem.progression else _TIGHT_GAP[self.problem.dtype])
         # From cold, as a search's large route set would need a kernel of its own; and in the sizes
         # of the first solve, so that the last need not compile when the time is up.
         solver = dataclasses.replace(
