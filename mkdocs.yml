@@ -40,6 +40,7 @@ nav:
   - Using it:
       - own-network.md
       - methods.md
+      - offsets.md
       - results.md
       - sweeps.md
   - Input:

@@ -183,7 +183,8 @@ def progression(bench: Bench, case: Generated, *, gap: float) -> Iterator[Row]:
     def checked_by_times(ours: Measurement, solved: Any) -> Measurement:
         shortest = independent.shortest_times(problem, solved.time)
         excess = 1 - np.asarray(problem.demand) @ shortest / (solved.flow @ solved.time)
-        return replace(ours, gap=abs(excess), imbalance=independent.imbalance(problem, solved.flow))
+        lost = independent.imbalance(problem, solved.flow) / np.sum(problem.demand)
+        return replace(ours, gap=float(abs(excess)), imbalance=float(lost))
 
     isolated = checked_by_times(*bench.time(workloads.assign, case, None, gap=gap))
     ours, solved = bench.time(workloads.assign, case, None, offsets=offsets, gap=gap)

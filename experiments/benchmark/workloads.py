@@ -76,7 +76,7 @@ def gradient(
 
 
 def platoons(case: Case, start: jaxsig.Equilibrium, *, enough: float) -> tuple[Measurement, None]:
-    """Total time and its gradient in the whole timing at fixed flows, as a search for offsets asks."""
+    """Total time and its gradient in the whole timing, at fixed flows."""
     problem = case.load()
 
     def total_time(timing: Timing, supply: ArcSupply, demand: Any, flow: Any) -> jax.Array:

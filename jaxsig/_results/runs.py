@@ -167,6 +167,8 @@ def run_estimation(
     scenario = read_scenario(network, counts=counts, **loading)
     has_demand = scenario.demand is not None and not is_cut(loading)
     prior = loading.get("prior") or ("demand" if has_demand else "gravity")
+    if loading.get("progression"):
+        raise InputError("demand is estimated without progression; leave out --progression")
     if "demand" in loading and is_cut(loading):
         raise InputError("the demand of a cut is estimated near a built prior; leave out --demand")
     if "demand" in loading and "prior" in loading:
