@@ -21,7 +21,14 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.large] * (page == "offsets.md"))  # long to compile
+        for page in PAGES
+        if examples(page)
+    ],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     optimize = jaxsig.optimize
 

@@ -1,7 +1,7 @@
 """The ways by which vehicles get from one signal to the next, and how many take each.
 
 An equilibrium fixes the flow of every lane group, but not always who turns where. So turning flows
-are the most likely ones that fit those flows (Hauer, Pagitsas and Shin, 1981).
+are the most likely ones that fit those flows, by biproportional fitting.
 """
 
 import heapq
