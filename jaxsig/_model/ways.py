@@ -40,7 +40,7 @@ class Ways:
 
     def __init__(self, layout: Layout) -> None:
         network, groups, relays = layout.network, layout.groups, layout.network._relays
-        node = {label: position for position, label in enumerate(network.nodes)}
+        node: dict[object, int] = {label: at for at, label in enumerate(network.nodes)}
         self._nodes = len(node) + 1  # the last is nowhere, for what must not count at its node
         self._tail = indices([node[label] for label in network.from_node])
         self._link = layout.arc_index.group_link
@@ -48,7 +48,7 @@ class Ways:
         self._trip_end = indices([len(node) if end in relays else node[end] for end in ends])
 
         heads = list(_heads(network, groups))
-        self._head = indices([len(node) if head is None else node[head] for head in heads])
+        self._head = indices([node.get(head, len(node)) for head in heads])
         turns = list(_turns(network, groups, heads))
         self._from, self._to = indices(turns).reshape(-1, 2).T
         self._odds = _odds(network, self._link[self._from], self._to)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsig
+from jaxsig._model.ways import ways_of
 from tests.io.sumo import sample
 
 BLOCK, SPEED, TODAY = 300, 13.89, (5, 5, -85)
@@ -51,3 +52,12 @@ def test_vehicles_that_leave_the_first_signal_meet_no_other_red(cli, tmp_path):
         for whose in ("model", "simulated")
     )
     assert model == pytest.approx(simulated, rel=0.15)
+
+
+def test_a_platoon_may_go_on_to_a_road_that_is_only_for_buses(tmp_path):
+    net = sample.crossroads().replace('<lane id="ce_0"', '<lane allow="bus" id="ce_0"')
+    routes = '<vType id="bus" vClass="bus"/><flow id="b" type="bus" end="900" number="9">'
+    routes += '<route edges="wc ce"/></flow>' + sample.flow("nc", "cs", 100)
+    problem = jaxsig.load(sample.write(tmp_path, routes, net=net))
+    assert set(problem.network._relays.values()) - set(problem.network.nodes)
+    assert not ways_of(problem._layout).source.size
