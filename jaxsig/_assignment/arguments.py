@@ -74,6 +74,7 @@ def checked_timing(problem: Problem, splits: Any, cycles: Any, offsets: Any) -> 
         cycle = _per_junction(problem, "cycles", cycles, above=0)[..., junction]
     if offsets is not None:
         offset = _per_junction(problem, "offsets", offsets, above=-np.inf)[..., junction]
+        offset = offset.__array_namespace__().where(problem._layout.phases.is_free, np.nan, offset)
     shapes = {x.shape for x in (splits, cycle, offset) if x is not None and x.ndim > 1}
     if len(shapes) > 1:
         raise InputError("splits, cycles and offsets must be batches of one size, or single plans")

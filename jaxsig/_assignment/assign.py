@@ -66,7 +66,7 @@ def assign(
     Args:
         splits: [phases] or [batch, phases]; by default the problem's current plan.
         cycles, offsets: [junctions] or [batch, junctions] Seconds, in place of the problem's own.
-            Offsets turn progression on.
+            Offsets turn progression on. A junction that runs free goes on so, unless all do.
         gap: The relative gap to reach: by default 1e-8, or 1e-5 in float32.
         start: An earlier equilibrium of the same network, or one for each plan, to start from.
         solver: "newton", or Frank-Wolfe: "fw", "cfw" (conjugate) or "bfw" (bi-conjugate).

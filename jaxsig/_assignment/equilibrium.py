@@ -58,9 +58,9 @@ def equilibrium(
     Args:
         splits: [phases] or [batch, phases]; by default the problem's current plan.
         cycles, offsets: [junctions] or [batch, junctions] Seconds, in place of the problem's own.
-            Offsets turn progression on.
+            Offsets turn progression on. A junction that runs free goes on so, unless all do.
         start: An earlier equilibrium to start from. The result has the shapes of a start from
-            Newton, so it can be the carry of a scan.
+            Newton, so it can be the carry of a scan, if both have progression or neither.
         gap: The relative gap to reach; by default the one that `start` was asked for, or else
             1e-8, or 1e-5 in float32.
         solver: "newton", or "fw", "cfw" or "bfw", which have no derivatives.
@@ -200,8 +200,6 @@ def _under_progression(
         return solved._replace(routes=None)
 
     def flow_of(held: ArcSupply) -> ArcValues:
-        if solver != "newton":
-            return solved.flow + dispatch.without_derivative(0 * held.lanes().link.cycle)[:1]
         if solved.pool is not None:
             return dispatch.flow_of_pools(graph, held, demand, solved.pool, solved.flow)
         return flow_on_routes(routes.choices, held, routes.trips(demand), solved.shares)
@@ -214,6 +212,8 @@ def _under_progression(
         first = first._replace(flow=warm.flow, shares=warm.shares)
     first = jax.tree.map(lambda leaf: widen(leaf, supply), first)
     solved = solve_purely(solve, graph, *known, first, limits)
+    if solver != "newton":
+        return solved._replace(flow=dispatch.without_derivative((solved.flow, supply, demand))[0])
     solved = solved._replace(flow=with_feedback(flow_of, supply, demand, solved.flow))
     if routes is not None and spare is not None:  # the shapes of its start
         return solved._replace(shares=widen(warm.shares, supply), pool=None)

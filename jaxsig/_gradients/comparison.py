@@ -76,7 +76,8 @@ def gradient(
     choose("estimator", estimator, ESTIMATORS)
     check_settings(step, iterations)
     solver = "newton" if estimator == "implicit" and solver in MEMORY else solver
-    if estimator == "unrolled":  # it needs the plan, and no equilibrium there
+    roads_of(problem)
+    if estimator == "unrolled" and not problem.progression:  # only platoons need an equilibrium
         base = _solved(problem, splits, gap, solver, start, strict=False, max_iterations=0)
     else:
         base = _solved(problem, splits, gap, solver, start, strict=True)
@@ -108,7 +109,7 @@ def compare_gradients(
     check_settings(step, iterations)
     if "offsets" in (varied := checked_vary(vary)):
         roads_of(problem)
-        offset = np.nan_to_num(problem.offset) if np.isnan(problem.offset).all() else problem.offset
+        offset = np.where(problem._layout.phases.is_free, np.nan, np.nan_to_num(problem.offset))
         problem = with_timing(problem, problem.splits, problem.cycle, offset)
     base = exact = _solved(problem, splits, gap, solver, None, strict=strict)
     if solver != "newton":

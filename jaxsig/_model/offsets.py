@@ -104,9 +104,12 @@ class WithOffsets(Splits):
             own = ~np.isnan(offset) & (problem.cycle == length)
             if self._is_moved[own].all():
                 offset[own] += (today - offset)[own][0]
+        offset = np.round(offset, 6) % problem.cycle  # first, as the cycle need not be round
         if seconds is not None:
             offset = np.round(offset / seconds) * seconds
-        offset = np.where(self._is_moved, np.round(offset, 6) % problem.cycle, problem.offset)
+        offset = np.round(offset, 6)
+        offset[offset >= problem.cycle] = 0
+        offset = np.where(self._is_moved, offset, problem.offset)
         labels = [self._labels[junction] for junction in problem.plans.junction]
         rows = problem._layout.phases.of_row
         signals = changed(problem.signals, group=[labels[phase] for phase in rows])

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxsig._errors import (
     JUNCTION_BARRIERS,
@@ -54,6 +54,11 @@ class Phases:
     def first(self) -> Int[np.ndarray, " junctions"]:
         """A phase of each junction, at which to read what all of them share."""
         return np.unique(self.plans.junction, return_index=True)[1]
+
+    @cached_property
+    def is_free(self) -> Bool[np.ndarray, " phases"]:
+        """Where no offset may be set: a blank says so, unless no junction has one."""
+        return np.isnan(self.offset) & ~np.isnan(self.offset).all()
 
     @cached_property
     def earlier(self) -> Int[np.ndarray, "phases longest"]:

@@ -276,7 +276,8 @@ def with_timing(
     Offsets are in seconds, NaN for a junction that runs free. With them it has progression.
     """
     layout, cycle = problem._layout, as_stated(cycle, problem.cycle)
-    cycle = np.where(cycle == problem.cycle, cycle, np.round(cycle))
+    # A junction may have joined one that is held to a cycle with a fraction of a second.
+    cycle = np.where(np.isin(cycle, problem.cycle), cycle, np.round(cycle))
     if offset is not None and not problem.progression:
         problem = problem.replace(progression=True)
     offset = problem.offset if offset is None else as_stated(offset, problem.offset)

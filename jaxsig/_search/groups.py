@@ -38,10 +38,9 @@ def propose_groups(
     problem, fixed = objective.problem, FixedFlows(objective, at)
     original = problem._provenance.original
     phases, labels = problem._layout.phases, problem.signals._of_junctions("group", [])
-    may_join = ~np.isnan(phases.offset[phases.first]) | np.isnan(phases.offset).all()
     names, locked = [phases.labels[p][0] for p in phases.first], getattr(original, "locked", ())
     is_locked = np.array([name in locked for name in names])
-    may_join &= ~is_locked
+    may_join = ~phases.is_free[phases.first] & ~is_locked
     cycles, cost = _cycle_costs(objective, at, fixed)
     joined = DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):
@@ -63,10 +62,13 @@ def propose_groups(
         if joined.connected(one, other) or (is_bound_to and may_join[ends].all()):
             linked |= {one, other}
 
+    taken = set(labels)
     for members in joined.subsets():
         label = labels[joined[min(members)]]
         if label is None and len(members) > 1:
             label = f"with {names[min(members)]}"
+            while label in taken:  # by a group of an earlier plan, which that junction has left
+                label += "'"
         for junction in members:
             labels[junction] = label
     return labels, np.array(sorted(x for x in linked if not is_locked[x]), int)

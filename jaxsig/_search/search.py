@@ -184,12 +184,15 @@ class Search:
         if not np.isfinite(initial.value[0]):
             raise InputError("the objective is not finite at the starting plan")
         space, method, deadline = self.space, self.method, began + self.time_limit - reserve
+        obstacle = _NO_PLATOONS
         if "offsets" in self.vary:
             try:  # a stored search needs its groups, whatever the time
                 space = self._with_offsets(initial, np.inf if kept and kept.saved else deadline)
             except OutOfTimeError:
-                kept = None
+                kept, obstacle = None, "time ran out"
         is_plain, values = type(space) is Splits, space.of(self.start)
+        if kept and kept.saved and len(kept.saved["best_splits"]) != len(values):
+            raise kept.refusal("is of a search that differs in: groups")
         if isinstance(space, WithOffsets):  # where a solve from cold is many solves
             warm = dataclasses.replace(initial, splits=values[None])
             first = self.objective._with(_space=space)(values, warm)
@@ -209,8 +212,7 @@ class Search:
 
         notes = [*space.notes, *(kept.notes if kept else ())]
         if "offsets" in self.vary and not isinstance(space, WithOffsets):
-            cause = "time ran out" if status.stop_reason == "time limit" else _NO_PLATOONS
-            notes.append(f"No offset was set: {cause}.")
+            notes.append(f"No offset was set: {obstacle}.")
         if problem.cost is bpr and (problem.progression or "cycle" in self.vary):
             notes.append(_WAIT_IN_BPR if problem.progression else _NO_CYCLE_IN_BPR)
         if loop.missed:
@@ -262,6 +264,8 @@ class Search:
             fixed = FixedFlows(self.objective._with(problem=problem, _space=space), final)
             fixed.flow[: len(queues.demand), 0] = queues.demand
             return self._rounded(space, fixed.best(best, random))
+        if self.vary == {"offsets"}:  # time ran out before they had their groups
+            return self.problem, self.start
         found = Search(queues, "gradient", **self._again).run(time.perf_counter(), None, None)[0]
         splits = np.asarray(found.splits, float)
         return with_timing(self.problem, splits, found.problem.cycle), splits
@@ -296,7 +300,7 @@ class Search:
                 return problem, initial
             return problem, self._solved_tightly(self.objective._of_splits(problem), splits)
 
-        if not self.method.returns_best:
+        if not self.method.returns_best and loop._state is not None:  # else it never began
             return as_returned(space, status.splits)
         found = []
         if status.value < loop.best_value:  # cut short before it was solved tightly

@@ -74,6 +74,21 @@ def test_signals_that_run_free_or_on_other_cycles_are_isolated(busy):
     assert jaxsig.assign(busy, cycles=unlike).total_time == pytest.approx(expected)
 
 
+def test_given_offsets_leave_a_signal_that_runs_free_alone():
+    problem = street(east=900, west=400, bypass=95.0, offset=[3, 27, None])
+    given = jaxsig.assign(problem, offsets=[3, 27, 0])  # as `Result.offsets` has them
+    assert given.total_time == jaxsig.assign(problem.replace(progression=True)).total_time
+    assert np.isnan(given.offset[-1])
+
+
+def test_frank_wolfe_finds_the_same_equilibrium_but_no_derivative(busy):
+    solved = jaxsig.equilibrium(busy, solver="bfw", gap=1e-7)
+    assert solved.converged
+    assert solved.flow == pytest.approx(np.asarray(jaxsig.assign(busy).flow), abs=0.1)
+    with pytest.raises(InputError, match="keeps no routes"):
+        jax.grad(lambda x: jaxsig.equilibrium(busy, offsets=x, solver="bfw").total_time)(OFFSETS)
+
+
 def test_factors_that_have_not_settled_are_no_equilibrium(busy):
     with pytest.raises(jaxsig.ConvergenceError) as error:
         jaxsig.assign(busy, max_iterations=1)
@@ -129,6 +144,8 @@ def test_the_estimators_are_compared_in_splits_cycle_and_offsets(busy):
         for x in (1e-4, -1e-4)
     )
     assert table["implicit"].iloc[-2] == pytest.approx(float(later - sooner) / 2e-4, rel=1e-4)
+    alone = jaxsig.gradient(busy, estimator="unrolled", iterations=3)
+    assert alone == pytest.approx(table["unrolled"].to_numpy()[:6])
 
 
 def test_a_batch_of_gradients_lowers_for_cuda_and_stays_in_float32():

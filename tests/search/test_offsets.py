@@ -1,12 +1,16 @@
 """Searches for offsets, on a street whose best ones are known."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import jaxsig
 from jaxsig import InputError
+from jaxsig._assignment.solvers.chunks import OutOfTimeError
 from jaxsig._io.signal_table import read_signals
 from jaxsig._results.runs import with_defaults
+from jaxsig._search.many_starts import FixedFlows
 from jaxsig._search.search import Search
 from tests.street import lags, street
 
@@ -56,9 +60,17 @@ def test_a_search_for_all_three_resumes_and_finds_the_cycle_of_two_blocks(tmp_pa
         jaxsig.optimize(problem, **search | {"vary": "splits,cycle"})
 
 
+def search_of(problem, **given):
+    return Search(problem, **with_defaults(jaxsig.optimize, given), options=None)
+
+
+def space_of(problem, vary):
+    search = search_of(problem, vary=vary)
+    return search._with_offsets(search.objective(search.start), np.inf)
+
+
 def groups_of(problem, vary):
-    search = Search(problem, **with_defaults(jaxsig.optimize, {"vary": vary}), options=None)
-    space = search._with_offsets(search.objective(search.start), np.inf)
+    space = space_of(problem, vary)
     return space._labels, space.coordinated.tolist()
 
 
@@ -75,6 +87,46 @@ def test_stated_groups_are_kept_and_a_signal_that_runs_free_goes_on_so():
     )
 
 
+def test_a_proposed_group_does_not_take_the_name_of_a_stated_one():
+    problem = street(cycle=[60, 60, 70], offset=[0] * 3, group=[None, None, "with 1"])
+    first, second, third = groups_of(problem, "offsets")[0]
+    assert first == second != third == "with 1"
+
+
+def test_offsets_are_round_on_a_cycle_that_is_not():
+    problem = street(cycle=[60.5] * 3, offset=[0, -10, 70])
+    space = space_of(problem, "offsets")
+    planned = space.plan(space.of(problem.splits), 5)[0]
+    assert planned.offset[:3].tolist() == [0, 50, 10]
+
+
+def test_a_group_shares_the_fractional_cycle_that_one_of_it_is_held_to():
+    bounds = dict.fromkeys(("min_cycle", "max_cycle"), (None, 60.5, None))
+    problem = street(cycle=[70, 60.5, 70], **bounds)
+    space = search_of(problem, vary=ALL)._splits_and_cycles(["a"] * 3)
+    assert space.plan(space.of(problem.splits), None)[0].cycle.tolist() == [60.5] * 6
+
+
+def test_a_checkpoint_of_other_groups_is_refused(tmp_path):
+    search = {"vary": "offsets", "checkpoint": tmp_path / "search.npz", "max_iterations": 0}
+    times = {"cycle": [60, 60, 70], "offset": [0] * 3}
+    jaxsig.optimize(street(**times), "anneal", **search)
+    with pytest.raises(InputError, match="differs in: groups"):
+        jaxsig.optimize(street(**times, group=["a"] * 3), "anneal", **search)
+
+
+def test_ctrl_c_among_the_many_starts_keeps_their_best_plan(monkeypatch):
+    def interrupted(self, plan, random, *, afresh):
+        if not afresh:
+            raise KeyboardInterrupt
+        return plan + np.array([0, 0, 1, -1, 2, -2]) / 6  # a green wave
+
+    monkeypatch.setattr(FixedFlows, "best", interrupted)
+    with pytest.raises(jaxsig.SearchInterrupted) as caught:
+        jaxsig.optimize(street(offset=[0] * 3), "iterative", vary="offsets")
+    assert lags(caught.value.result) == pytest.approx([20, 20])
+
+
 def test_offsets_alone_need_a_common_cycle():
     with pytest.raises(InputError, match=r"no offset to set.*--vary cycle,offsets"):
         jaxsig.optimize(street(cycle=[60, 70, 80]), vary="offsets")
@@ -85,6 +137,15 @@ def test_a_search_without_time_keeps_todays_plan():
     result = jaxsig.optimize(problem, vary=ALL, time_limit=1e-3)
     assert result.offsets.tolist() == [1, 2, 3]
     assert "No offset was set: time ran out." in result.notes
+
+
+def test_a_simulator_gets_no_other_plan_where_there_was_no_time_for_groups():
+    search = search_of(street(offset=[1, 2, 3]), vary="offsets", time_limit=1e-3)
+    search._with_offsets = Mock(side_effect=OutOfTimeError)
+    search.run(0.0, None, None)
+    problem, splits = search.again(search.problem, np.random.default_rng(0))
+    assert problem is search.problem
+    assert splits == pytest.approx(problem.splits)
 
 
 def test_bpr_gets_a_wait_at_red_for_progression_to_act_on():
