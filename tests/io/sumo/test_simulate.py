@@ -155,4 +155,5 @@ def test_the_experiments(tmp_path, monkeypatch):
     assert groups.delay.tolist() == pytest.approx(groups.sumo_delay.tolist(), rel=0.25)
     times = sumo_plans.run(study, paths)["one"].astype(float)
     assert times["today"] == pytest.approx(sample.trip_time(paths["one"]), abs=0.05)
-    assert (times.drop("today") < times["today"]).all()
+    assert times["tlsCoordinator"] == times["today"]  # one signal has no neighbour to follow
+    assert (times.drop(["today", "tlsCoordinator"]) < times["today"]).all()

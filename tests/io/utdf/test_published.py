@@ -5,7 +5,8 @@ import pytest
 
 import jaxsig
 from jaxsig._io.load import problem_of, read_scenario
-from jaxsig._io.utdf.writing import retime
+from jaxsig._io.utdf.offsets import kept_start
+from jaxsig._io.utdf.writing import _phase_records
 from jaxsig._model.supply import arc_supply
 from tests.io.utdf.tools import check_retimed, one_trip, parse
 
@@ -44,9 +45,9 @@ def test_no_change_gives_the_same_bytes(city, tmp_path):
 
 def test_the_writers_relations_give_the_times_that_synchro_wrote(city):
     for controller in city[1].original.controllers.values():
-        times = retime(
-            controller, {n: phase.split for n, phase in controller.phases.items()}, controller.cycle
-        )
+        splits, offset = controller.splits, controller.plan.get("Offset")
+        start = kept_start(controller, splits)
+        times = _phase_records(controller, splits, controller.cycle, start, offset)
         for record in times.keys() - {"MaxGreen", "ActGreen"}:
             assert times[record] == controller.timing.row(record), (controller.id, record)
 
