@@ -98,7 +98,7 @@ def _cycle_costs(
 def _savings(
     fixed: FixedFlows, cycles: Float[np.ndarray, " cycles"]
 ) -> tuple[Int[np.ndarray, "rows 2"], Costs]:
-    """The pairs of junctions that platoons link, and what each may save; the most first."""
+    """The pairs of junctions that platoons link, and what each may save; most coupled first."""
     ways = fixed.supply.ways
     assert ways is not None
     flow, wait, cruise = map(np.asarray, _platoons(fixed.supply, fixed.demand, fixed.flow))
@@ -109,7 +109,8 @@ def _savings(
     saving = _SAVED * (flow * wait)[used, None] * cycles / np.hypot(1, spread) + 1e-9
     shape = len(pairs), len(used)
     saving = scipy.sparse.csr_array((np.ones(len(used)), (pair, range(len(used)))), shape) @ saving
-    order = np.argsort(-saving.sum(axis=1), kind="stable")
+    # Flow over distance: on unlike cycles, close signals block each other besides.
+    order = np.argsort(-np.bincount(pair, (flow / (cruise + 1))[used], len(pairs)), kind="stable")
     return pairs[order], saving[order]
 
 

@@ -12,7 +12,7 @@ from jaxsig._io.signal_table import read_signals
 from jaxsig._results.runs import with_defaults
 from jaxsig._search.many_starts import FixedFlows
 from jaxsig._search.search import Search
-from tests.street import lags, street
+from tests.street import LINKS, lags, street
 
 ALL = "splits,cycle,offsets"
 BRIEF = {"method": "gradient", "options": {"tolerance": 1e-3, "patience": 3}}
@@ -85,6 +85,17 @@ def test_stated_groups_are_kept_and_a_signal_that_runs_free_goes_on_so():
         ["a", "b", "b"],
         [0, 1, 2],
     )
+
+
+def test_a_signal_between_two_groups_joins_the_closer():
+    # More waiting could be saved at the first signal, whose side street has most of the green.
+    stated = {"group": ["far", None, "close"], "offset": [0] * 3}
+    problem = street(east=0, west=300, block=10.0, **stated)
+    problem = problem.replace(
+        free_flow_time=np.where([{*ends} == {2, 3} for ends in LINKS], 2, problem.free_flow_time),
+        splits=np.array([14, 38, 38, 38, 14, 14]) / 60,
+    )
+    assert groups_of(problem, "offsets")[0] == ["far", "close", "close"]
 
 
 def test_a_proposed_group_does_not_take_the_name_of_a_stated_one():
