@@ -70,7 +70,7 @@ def progression_table(study: Study, path: Path, made: dict) -> pd.DataFrame:
     plans = {
         "The city's timings": path,
         "New splits, the city's offsets": made["folder"] / "utdf.csv",
-        "New splits and offsets": whole["folder"] / "utdf.csv",
+        "New splits, cycles and offsets": whole["folder"] / "utdf.csv",
     }
     table = pd.DataFrame({"Plan": list(plans)})
     for name, progression in (("Isolated", False), ("With progression", True)):
