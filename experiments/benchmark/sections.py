@@ -43,5 +43,5 @@ SECTIONS = {
         {"seconds": 2, "peer_seconds": 0.5},
     ),
     "growth": Section(comparisons.growth, GRIDS),
-    "progression": Section(partial(comparisons.progression, gap=1e-4), GRIDS, {"gap": 1e-8}),
+    "progression": Section(partial(comparisons.progression, gap=1e-2), GRIDS, {"gap": 1e-8}),
 }
