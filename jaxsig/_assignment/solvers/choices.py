@@ -6,8 +6,10 @@ the same options form a *segment*. A choice's options are adjacent, in order of 
 option, choice and segment are padding, with no flow.
 """
 
+import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +42,9 @@ _SMALLEST, _EXTRA = (256, 512), (1024, 4096)  # options, and bundles
 _HEADROOM = 1.2
 _FINE_SIZES = 512
 _MOST_WASTE = 5
+_VAST = 16384  # bundles
+_BUNDLES_PER_OPTION, _MOST_VAST_WASTE = 4, 8
+_TABLE = 2**20  # cells, of choices by arcs, that are summed at once
 
 
 class Trips(NamedTuple):
@@ -75,6 +80,21 @@ class Choices:
     def count(self) -> int:
         """The padded number of choices, each of which has two options or more."""
         return self.options // 2
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether the set is so large that it is padded coarsely, and products skip the padding."""
+        return len(self.by_option.row) > _VAST
+
+    def skipping_padding(self) -> "Choices":
+        """The same choices, with quicker products that have no reverse derivative."""
+        if not self.is_vast:
+            return self
+        return replace(
+            self,
+            by_option=self.by_option.skipping(self.segments - 1),
+            by_segment=self.by_segment.skipping(self.options - 1),
+        )
 
     def total(self, values: OptionValues) -> OptionValues:
         """For each option, the sum over its choice."""
@@ -163,12 +183,17 @@ class Shifts(NamedTuple):
     def diagonal(self, slope: SegmentValues) -> OptionValues:
         """`|D| slope`; an overestimate where the base is past the marked options."""
         choices = self.choices
-        bit = rows_of(jnp.minimum(self.base_rank, MARKED_OPTIONS), choices.by_option.row)
-        signed: Any = sum(
-            rows_of(slope, column) * (1 - 2 * (sharing[:, None] >> bit & 1))
-            for column, sharing in zip(choices.by_option.columns, choices.sharing, strict=True)
-        )
-        own = sum_rows(signed, choices.by_option.row, choices.options)
+        base_bit = jnp.minimum(self.base_rank, MARKED_OPTIONS)
+
+        def signed(option: Array, segments: Array, marks: Array) -> Any:
+            bit = rows_of(base_bit, option)
+            return sum(
+                rows_of(slope, segment) * (1 - 2 * (sharing[:, None] >> bit & 1))
+                for segment, sharing in zip(segments, marks, strict=True)
+            )
+
+        zeros = jnp.zeros(jnp.broadcast_shapes(base_bit.shape, slope.shape[1:]), slope.dtype)
+        own = choices.by_option.added_to(zeros, signed, choices.sharing)
         return jnp.maximum(own - self.of_base(own), 0)
 
 
@@ -225,6 +250,8 @@ def choice_sizes(
     if fitting := [sizes for sizes in known if np.less(needed, sizes).all()]:
         return min(fitting)
     sizes = padded_sizes(needed, current, _SMALLEST)
+    if sizes[1] > _VAST:
+        return _vast_sizes(needed, current)
     return padded_sizes(needed, current, _EXTRA) if extra and sizes != current else sizes
 
 
@@ -245,29 +272,30 @@ def padded_sizes(
     )
 
 
+def _vast_sizes(needed: PaddedSizes, current: PaddedSizes | None) -> PaddedSizes:
+    """Few sizes, far apart: the bundles are a power of four, and the options follow from them."""
+    least = max(needed[1], _BUNDLES_PER_OPTION * needed[0])
+    if current and np.less(needed, current).all() and current[1] <= _MOST_VAST_WASTE * least:
+        return current
+    bundles = 4 ** math.ceil(math.log(max(least, _VAST) + 1, 4))
+    return bundles // _BUNDLES_PER_OPTION, bundles
+
+
 def _choices(
     options: scipy.sparse.csr_array, choice: np.ndarray, rank: np.ndarray, padding: Padding
 ) -> Choices:
     arcs = options.shape[1]
-    option = np.repeat(np.arange(len(choice)), np.diff(options.indptr))
-    _, use, users = np.unique(
-        choice[option] * arcs + options.indices, return_inverse=True, return_counts=True
-    )
-    marks = np.where(rank < MARKED_OPTIONS, 1 << rank % MARKED_OPTIONS, 0)
-    sharing = np.bincount(use, marks[option])[use]
-    is_distinctive = users[use] < np.bincount(choice)[choice[option]]
-    option, arc, sharing = (x[is_distinctive] for x in (option, options.indices, sharing))
-
+    option, arc, sharing = _distinctive(options, choice, rank)
     arc_signature = np.zeros(arcs, np.int64)
     np.add.at(arc_signature, arc, scrambled(np.arange(len(choice)) + 1)[option])
     _, example, arc_segment = np.unique(arc_signature, return_index=True, return_inverse=True)
-    is_example = example[arc_segment[arc]] == arc
-    option, segment, sharing = (x[is_example] for x in (option, arc_segment[arc], sharing))
+    kept = np.flatnonzero((example[arc_segment] == np.arange(arcs))[arc])
+    option, segment, sharing = option[kept], arc_segment.astype(np.int32)[arc[kept]], sharing[kept]
 
     needed = (len(choice) + 1, max(bundles_needed(option), bundles_needed(segment)) + 1)
     size, bundles = padding(needed)
     segments = min(arcs + 1, bundles)
-    order = np.argsort(segment, kind="stable")
+    order = _stable_order(segment, arcs)
     return Choices(
         choice=pad(choice, size, size // 2 - 1),
         rank=pad(rank, size, 1),
@@ -277,3 +305,29 @@ def _choices(
         sharing=bundle(option, sharing, bundles, 0).columns,
         segments=segments,
     )
+
+
+def _distinctive(
+    options: scipy.sparse.csr_array, choice: np.ndarray, rank: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries that some option of their choice lacks: option, arc, and `Choices.sharing`."""
+    arcs, offsets, arc = options.shape[1], options.indptr, options.indices
+    lengths, sizes = np.diff(offsets), np.bincount(choice)
+    # One sum counts an arc's users in its high bits, and marks their ranks in its low ones.
+    marks = np.where(rank < MARKED_OPTIONS, 1 << rank % MARKED_OPTIONS, 0) + (1 << MARKED_OPTIONS)
+    at_once = max(1, min(_TABLE // arcs, len(sizes)))
+    table, sums = np.zeros(at_once * arcs, np.int64), np.empty(len(arc), np.int64)
+    bounds = np.append(np.flatnonzero(rank == 0)[::at_once], len(choice))
+    for first, last in pairwise(bounds):
+        own, entries = slice(first, last), slice(offsets[first], offsets[last])
+        cell = np.repeat(choice[own] % at_once * arcs, lengths[own]) + arc[entries]
+        np.add.at(table, cell, np.repeat(marks[own], lengths[own]))
+        sums[entries], table[cell] = table[cell], 0
+    kept = np.flatnonzero(sums < np.repeat(sizes[choice] << MARKED_OPTIONS, lengths))
+    option = np.repeat(np.arange(len(choice), dtype=np.int32), lengths)[kept]
+    return option, arc[kept], (sums[kept] & (1 << MARKED_OPTIONS) - 1).astype(np.int32)
+
+
+def _stable_order(values: np.ndarray, limit: int) -> np.ndarray:
+    """NumPy sorts 16-bit integers by radix, several times as fast as wider ones."""
+    return np.argsort(values.astype(np.min_scalar_type(limit)), kind="stable")

@@ -112,7 +112,8 @@ class _RouteDetours(NamedTuple):
 @batched
 def _solve(choices: Choices, *system: Array) -> DetourValues:
     base_rank, slope, diagonal, right_side = (widen(part, system) for part in system)
-    hessian = Shifts(choices, base_rank, choices.rank[:, None] == base_rank).hessian(slope)
+    is_base = choices.rank[:, None] == base_rank
+    hessian = Shifts(choices.skipping_padding(), base_rank, is_base).hessian(slope)
     is_used, eps = diagonal > 0, float(jnp.finfo(slope.dtype).eps)
 
     def product(shift: DetourValues) -> DetourValues:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxsig._assignment.solvers.supply import PlanValues
 
 BUNDLE = 4  # entries that are gathered and added before one, slower, scatter
+_SLAB = 4096  # bundles
 
 # Our own indices need no checks, and in the inner loops the checks cost as much as the work.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -31,16 +32,43 @@ _SLICES = 8
 
 
 class Incidence(NamedTuple):
-    """Each row's entries in bundles. Padding points at the last column, whose operand is zero."""
+    """Each row's entries in bundles. Padding points at the last column, whose operand is zero.
+
+    Attributes:
+        slabs: If given, only so many slabs of bundles are read. That has no reverse derivative.
+    """
 
     row: Int[np.ndarray, " bundles"]
     columns: Int[np.ndarray, "BUNDLE bundles"]
+    slabs: Int[Array, ""] | None = None
 
     def times(self, values: Float[Array, "columns batch"], rows: int) -> Float[Array, "rows batch"]:
         """The product with a matrix."""
         # XLA cannot fuse through a scatter, so it computes `values` once, not for every gather.
         values = jnp.asarray(values).at[np.zeros(2, np.int32)].add(0, **IN_BOUNDS)
-        return sum_rows(sum(rows_of(values, column) for column in self.columns), self.row, rows)
+        zeros = jnp.zeros((rows, *values.shape[1:]), values.dtype)
+        return self.added_to(zeros, lambda _, columns: sum(rows_of(values, x) for x in columns))
+
+    def added_to(self, sums: Array, of_bundles: Callable[..., Any], *beside: Any) -> Array:
+        """Add `of_bundles(row, columns, *beside)` to each bundle's row of the sums."""
+
+        def add(sums: Array, row: Any, *entries: Any) -> Array:
+            return sums.at[row].add(of_bundles(row, *entries), **IN_BOUNDS)
+
+        def add_slab(slab: Array, sums: Array) -> Array:
+            return add(
+                sums, *(lax.dynamic_slice_in_dim(x, slab * _SLAB, _SLAB, -1) for x in arrays)
+            )
+
+        arrays = self.row, self.columns, *beside
+        if self.slabs is None:
+            return add(sums, *arrays)
+        return lax.fori_loop(jnp.int32(0), self.slabs, add_slab, sums)
+
+    def skipping(self, padding: int) -> "Incidence":
+        """A copy whose products take no time for the bundles that hold only this column."""
+        used = (self.columns[0] != padding).sum(dtype=jnp.int32)
+        return self._replace(slabs=-(-used // _SLAB))
 
 
 def bundles_needed(row: Int[np.ndarray, " entries"]) -> int:
@@ -63,7 +91,8 @@ def bundle(
 
 def pad(values: Int[np.ndarray, " count"], size: int, padding: int) -> Int[np.ndarray, " size"]:
     """Lengthen indices to a size that compiled code already knows."""
-    padded = np.full(size, padding, np.int32)
+    # Zeros that are never written take no memory.
+    padded = np.full(size, padding, np.int32) if padding else np.zeros(size, np.int32)
     padded[: len(values)] = values
     return padded
 

@@ -21,6 +21,7 @@ from jaxsig._assignment.solvers.supply import (
     share_of,
     times_and_slopes,
 )
+from jaxsig._assignment.solvers.sweeps import swept
 
 _LARGEST = 1e18  # whose square is still a float32
 
@@ -39,6 +40,7 @@ class NewtonSteps:
         passes: The most solves in one step, as routes reach zero flow.
         step_tolerance: Of the line search.
         single_precision: Whether directions are found in float32. All else keeps its precision.
+        sweeps: If any, the direction is from so many sweeps of gradient projection instead.
     """
 
     first_damping: float = 0.1
@@ -49,6 +51,7 @@ class NewtonSteps:
     passes: int = 3
     step_tolerance: float = 0.1
     single_precision: bool = False
+    sweeps: int = 0
 
 
 class _Point(NamedTuple):
@@ -66,7 +69,7 @@ def solve(
 
     The task's demand must be `Trips`. The gap that is returned knows of no other route.
     """
-    times = task.supply.arc_times()
+    times, choices = task.supply.arc_times(), choices.skipping_padding()
     background, demand = choices.background(task.demand), choices.demand(task.demand)
     damping_range = settings.least_damping, settings.most_damping
 
@@ -78,9 +81,12 @@ def solve(
         is_open = (gap > task.gap) & (steps < task.max_iterations)
 
         def move() -> SharesAndDamping:
-            flow, length = _step(settings, choices, times, point, damping, is_open)
+            if settings.sweeps:
+                flow, adapted = _swept_step(settings, choices, times, point), damping
+            else:
+                flow, length = _step(settings, choices, times, point, damping, is_open)
+                adapted = adapted_damping(damping, length, *damping_range)
             moved = jnp.where(is_open & (demand > 0), flow / choices.total(flow), shares)
-            adapted = adapted_damping(damping, length, *damping_range)
             return moved, jnp.where(is_open, adapted, damping)
 
         def finish() -> SharesAndDamping:
@@ -104,6 +110,19 @@ def _evaluate(
     option_time = choices.per_option(choices.per_segment(time))
     excess = option_time - choices.least(option_time)
     return _Point(option_flow, flow, time, choices.per_segment(slope), excess)
+
+
+def _swept_step(
+    settings: NewtonSteps, choices: Choices, times: ArcTimes, point: _Point
+) -> OptionValues:
+    """The option flows of a single plan, after a step towards the end of some sweeps."""
+    flow = point.option_flow
+    shifts = Shifts.around(choices, flow)
+    end = swept(shifts, flow, choices.per_segment(point.time), point.slope, settings.sweeps)
+    change = shifts.balanced(jnp.where(shifts.is_base, 0, end - flow))
+    descent = (point.excess * change).sum(axis=0)
+    line = Line(point.flow, point.time, choices.arc_flow(change), descent)
+    return flow + best_step(times, line, settings.step_tolerance) * (end - flow)
 
 
 def _step(

@@ -18,7 +18,15 @@ from jaxsig._assignment.solvers.batching import (
     plan_by_plan,
 )
 from jaxsig._assignment.solvers.choices import OptionValues, PaddedSizes, choice_sizes
-from jaxsig._assignment.solvers.chunks import Chunks, Positions, compiled, concatenate, fetch, take
+from jaxsig._assignment.solvers.chunks import (
+    Chunks,
+    Positions,
+    compiled,
+    concatenate,
+    fetch,
+    runs_on_cpu,
+    take,
+)
 from jaxsig._assignment.solvers.derivative import flow_on_routes
 from jaxsig._assignment.solvers.detours import flow_of_origins
 from jaxsig._assignment.solvers.newton import NewtonSteps
@@ -53,9 +61,13 @@ class NewtonOnRoutes(Solver[OptionValues]):
         steps_per_round: The most steps between two searches for shortest paths.
         steps_while_growing: The same for a set of over `large_set` bundles that is still growing,
             whose steps cost more than a search.
+        sweeps: In each of the steps with which a CPU begins a round of one plan on a vast set.
+        sweep_slack, newton_gap: Newton's steps follow if those miss the round's target by this
+            factor, once they have passed this gap or have stalled.
         forcing: A round reduces the gap on its own routes to this share of the true gap.
         margin: The share of the gap that is left for routes which gain too little to be added.
         least_gain: A route waits for a later round unless it gains this share of the mean gain.
+        most_new_routes: For one plan in one round. The routes that gain most come first.
         patience: The rounds after which a plan gives up if its gap has not fallen by a tenth.
         single_precision_patience: Likewise, before a batch stops finding directions in float32.
         pilot_gap: To which one plan is solved first, so that its batch starts with good routes.
@@ -74,9 +86,13 @@ class NewtonOnRoutes(Solver[OptionValues]):
     steps_per_round: int = 20
     steps_while_growing: int = 3
     large_set: int = 4096
+    sweeps: int = 6
+    sweep_slack: float = 4.0
+    newton_gap: float = 1e-4
     forcing: float = 0.05
     margin: float = 0.5
     least_gain: float = 0.02
+    most_new_routes: int = 40_000
     patience: int = 12
     single_precision_patience: int = 3
     pilot_gap: float = 1e-4
@@ -213,6 +229,7 @@ def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, Sh
 
 
 _newton = compiled(newton.solve, static_argnums=0)
+_sweeps = compiled(newton.solve, quickly=True, static_argnums=0)
 
 
 def _survey(
@@ -265,6 +282,7 @@ class _Rounds:
         self._damping = np.full(batch, solver.steps.first_damping, dtype)
         self._finest_target = solver.margin * task.gap.item()
         self._route_target = np.full(batch, np.inf, dtype)
+        self._swept_target = np.full(batch, np.inf, dtype)
         self._is_growing = np.ones(batch, bool)
         self._best_gap = self.gap.copy()
         self._stalled = np.zeros(batch, int)
@@ -314,7 +332,7 @@ class _Rounds:
         task = Task(self._task.supply, self._trips, self._route_target, steps.astype(np.int32))
         task, start = chunks.take((task, (self.shares, self._damping)), plans)
         if self.routes.has_choice:
-            solution = fetch(_newton(self._steps, self.routes.choices, task, start), chunks.width)
+            solution = self._on_own_routes(plans, task, start)
             flow, (shares, damping) = solution.flow, solution.state
         else:  # as in every cold start, whose next routes may need a larger kernel anyway
             flow = task.demand.first_route_flow
@@ -337,6 +355,19 @@ class _Rounds:
         outcome = (*fetch((flow, shares, damping), len(plans)), gap, is_met, new_routes)
         return outcome, _traced(self._graph, trees, pair, plan) if pair.size else None
 
+    def _on_own_routes(self, plans: Positions, task: Task, start: Any) -> Any:
+        """One chunk's steps. On a vast set, Newton's follow only where sweeps fall short."""
+        solver, choices, width = self._solver, self.routes.choices, self._chunks.width
+        if width == 1 and choices.is_vast and runs_on_cpu():
+            few = task._replace(max_iterations=np.full(1, solver.steps_while_growing, np.int32))
+            settings = replace(solver.steps, sweeps=solver.sweeps)
+            solution = fetch(_sweeps(settings, choices, few, start), width)
+            suits_newton = solution.gap < solver.newton_gap or self._stalled[plans] > 1
+            if not (suits_newton and solution.gap > self._swept_target[plans]):
+                return solution
+            start = solution.state
+        return fetch(_newton(self._steps, choices, task, start), width)
+
     def _lacks_route(
         self, time: ArcValues, shortest: PairValues, demand: PairValues, is_met: np.ndarray
     ) -> Bool[np.ndarray, "pairs plans"]:
@@ -345,7 +376,10 @@ class _Rounds:
         is_better = saving > max(self._finest_target / 2, rounding) * shortest
         gain = np.where(is_better, demand * saving, 0)
         mean_gain = gain.sum(axis=0) / np.maximum(is_better.sum(axis=0), 1)
-        is_worthwhile = gain > self._solver.least_gain * mean_gain
+        least = self._solver.least_gain * mean_gain
+        if (others := len(gain) - self._solver.most_new_routes) > 0:
+            least = np.maximum(least, np.partition(gain, others, axis=0)[others])
+        is_worthwhile = (gain >= least) & (gain > 0)
         return is_better & ((demand == 0) | (~is_met & is_worthwhile))
 
     def _record(self, plans: Positions, *outcome: np.ndarray) -> Bool[np.ndarray, " plans"]:
@@ -357,6 +391,7 @@ class _Rounds:
         # The fewer routes were missing, the less work a later discovery can waste.
         target = gap * np.minimum(solver.forcing, new_routes)
         self._route_target[plans] = np.maximum(target, self._finest_target)
+        self._swept_target[plans] = np.maximum(solver.sweep_slack * target, self._finest_target)
         has_gained = gap < 0.9 * self._best_gap[plans]
         self._best_gap[plans[has_gained]] = gap[has_gained]
         self._stalled[plans] = np.where(has_gained, 0, self._stalled[plans] + 1)
