@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
+import scipy  # which imports each of its parts when that is first used
 from jaxtyping import Float, Int
-from scipy.optimize import linprog
 
 from jaxsig._assignment.arguments import check_start
 from jaxsig._assignment.result import Equilibrium
@@ -127,7 +127,7 @@ def _best_reserve(problem: Problem, phases: Int[np.ndarray, " own"], load: _Load
         steps = (np.diff(load.edges[at][list(order)], axis=0) for at, order in orders.items())
         forms = np.vstack([reserves, *steps])
         limits = np.column_stack([-forms[:, :-1], np.arange(len(forms)) < len(reserves)])
-        best = linprog(objective, limits, forms[:, -1], lengths, totals, bounds)
+        best = scipy.optimize.linprog(objective, limits, forms[:, -1], lengths, totals, bounds)
         solution = best.x if best.success else 0 * objective
         return float(solution[-1]), np.append(solution[:-1], 1), orders
 

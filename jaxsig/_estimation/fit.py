@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
 from jaxtyping import Float
 from scipy.special import kl_div

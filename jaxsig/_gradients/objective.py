@@ -21,8 +21,7 @@ from jaxsig._assignment.equilibrium import rerouting_gradient
 from jaxsig._assignment.progression import with_progression_on_host
 from jaxsig._assignment.result import Equilibrium, as_start
 from jaxsig._assignment.solvers import frank_wolfe
-from jaxsig._assignment.solvers.chunks import OutOfTimeError, chunks_for, concatenate
-from jaxsig._assignment.solvers.kernels import bounded_jit
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, chunks_for, compiled, concatenate
 from jaxsig._assignment.solvers.solver import Solution
 from jaxsig._errors import InputError
 from jaxsig._gradients.criterion import (
@@ -352,7 +351,7 @@ class Objective:
         return changed
 
 
-@partial(bounded_jit, static_argnums=0)
+@partial(compiled, quickly=True, static_argnums=0)
 def _chain_rule(space: PlanSpace, values: Array, by_plan: Plan) -> Array:
     def linear(values: Array) -> Array:
         parts = zip(space._decoded(values), by_plan, strict=True)

@@ -11,8 +11,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.assign import assign
 from jaxsig._assignment.result import Equilibrium
+from jaxsig._assignment.solvers.chunks import unoptimised_if_small
 from jaxsig._errors import ConvergenceError, InputError
 from jaxsig._estimation.estimate import estimate_demand
 from jaxsig._gradients.comparison import GradientComparison, compare_gradients
@@ -22,6 +24,7 @@ from jaxsig._io.output import PathLike
 from jaxsig._io.plans import plan_files
 from jaxsig._model.columns import Label
 from jaxsig._model.problem import Problem
+from jaxsig._model.route_choice import Logit
 from jaxsig._model.scope import checked_vary
 from jaxsig._results.comparison import TODAY, comparison, notes_on
 from jaxsig._results.corridor import named_corridor
@@ -80,9 +83,13 @@ class Run:
 
     def assign(self, **options: Any) -> StoredResults:
         """Solve the current plan with the options of `jaxsig.assign`."""
-        with self._reserved("assign"):
+        problem = self.problem
+        has_long_loops = problem.progression or isinstance(problem.route_choice, Logit)
+        is_brief = options.get("solver", "newton") == "newton" and not has_long_loops
+        compiling = unoptimised_if_small(roads_of(problem).graph, is_brief=is_brief)
+        with self._reserved("assign"), compiling:
             began = time.perf_counter()
-            equilibrium = _finite(assign(self.problem, strict=False, **options))
+            equilibrium = _finite(assign(problem, strict=False, **options))
             results = self._described(equilibrium, with_defaults(assign, options), began)
             return self._reported(self._stored(results))
 

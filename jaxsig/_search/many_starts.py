@@ -105,7 +105,7 @@ class ManyStarts:
         return space.feasible.project(ends[winner, np.arange(len(winner))])
 
 
-@partial(compiled, quickly=True, static_argnums=0)
+@partial(compiled, quickly=True, is_long=True, static_argnums=0)
 def _descend(
     space: PlanSpace,
     supply: ArcSupply,

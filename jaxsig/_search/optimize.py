@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.assign import require_convergence
 from jaxsig._assignment.bottlenecks import bottleneck_warnings
+from jaxsig._assignment.solvers.chunks import unoptimised_if_small
 from jaxsig._errors import ConvergenceError, InputError
 from jaxsig._gradients.criterion import Function
 from jaxsig._model.plan import Plan
@@ -135,9 +136,9 @@ def optimize(
     def search(problem: Problem, chosen: Options, stage: int = 1) -> Result:
         path = checkpoint if stage == 1 or checkpoint is None else f"{checkpoint}{SUFFIX}{stage}"
         since = began if stage == 1 else time.perf_counter()
-        return _run(
-            prepare_search(problem, method, options, chosen), since, path, restart, progress
-        )
+        prepared = prepare_search(problem, method, options, chosen)
+        with unoptimised_if_small(roads_of(problem).graph, is_brief=prepared.is_brief):
+            return _run(prepared, since, path, restart, progress)
 
     if guard is None and not restart and predates_guard(checkpoint):
         chosen = dataclasses.replace(chosen, guard=False)

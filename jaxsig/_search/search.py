@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxsig._assignment.arguments import checked_gap
 from jaxsig._assignment.assign import on_device, require_convergence
 from jaxsig._assignment.result import Equilibrium
-from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until, meanwhile
 from jaxsig._errors import InputError, some_of
 from jaxsig._gradients.objective import Evaluation, Objective, Variables
 from jaxsig._model.costs import bpr
@@ -109,6 +110,8 @@ class Search:
         initial, deadline = self._solve_start(began)
         space, obstacle = self.space, _NO_PLATOONS
         if "offsets" in self.scope.vary:
+            if isinstance(self.method, Gradient):  # whose kernels then compile on an idle core
+                meanwhile(partial(self.objective._derivatives, initial._equilibria))
             try:
                 space = self._choose_groups(initial, deadline, kept)
             except OutOfTimeError:
@@ -139,6 +142,11 @@ class Search:
             seconds=time.perf_counter() - began,
         )
         return Found(result, best, space, loop.best_splits)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether it is one guarded descent, whose many kernels each run only some dozen times."""
+        return self.is_guarded and isinstance(self.method, Gradient) and not self.options.stages
 
     def with_plan(self, result: Result, plan: Plan, space: PlanSpace) -> Result:
         """A result of this search, with another plan and the groups of its space."""

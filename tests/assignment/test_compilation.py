@@ -17,8 +17,9 @@ from rich.console import Console
 
 import jaxsig
 from jaxsig._assignment import choosing
+from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.assign import assign_on_routes
-from jaxsig._assignment.solvers import choices, kernels
+from jaxsig._assignment.solvers import choices, chunks, kernels
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled, compiling_until
 from jaxsig._cli.command import working
 from tests import independent
@@ -205,6 +206,23 @@ def test_a_search_ends_in_the_padded_sizes_that_it_began_with(monkeypatch):
     )
     assert result.total_time < result.initial_equilibrium.total_time
     assert last.sizes == first.sizes
+
+
+def test_brief_work_on_a_small_network_has_kernels_of_its_own(compilations, monkeypatch):
+    graph, kernel = roads_of(random_problem()).graph, compiled(lambda x: 2 * x)
+    kernel(np.ones(3))
+
+    def compiles(*, is_brief):
+        compilations.clear()
+        with chunks.unoptimised_if_small(graph, is_brief=is_brief):
+            assert_allclose(kernel(np.ones(3)), 2)
+        return bool(compilations)
+
+    assert not compiles(is_brief=False)
+    with monkeypatch.context() as large:
+        large.setattr(chunks, "_FEW_LOADINGS", 1)
+        assert not compiles(is_brief=True)
+    assert compiles(is_brief=True)
 
 
 def test_a_deadline_does_not_wait_for_the_compiler():

@@ -3,11 +3,11 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 _NEVER = float("inf")
 _deadline: ContextVar[float] = ContextVar("deadline", default=_NEVER)
+_is_brief: ContextVar[bool] = ContextVar("is_brief", default=False)
 
 Positions = Int[np.ndarray, " plans"]  # positions in a batch
 
@@ -32,6 +33,7 @@ MEMORY_BUDGET = 2**30  # bytes of working memory, by default
 _CPU_WIDTHS = (1, 8, 32)  # wider chunks gain nothing, and wait for their slowest plan
 _ACCELERATOR_WIDTHS = (1, 16, 128, 1024)
 _CHEAP_WIDTH = 16
+_FEW_LOADINGS = 2**17  # origins times arcs
 _WAVES_HELD = 32  # between two gatherings of results
 
 
@@ -49,22 +51,62 @@ def compiling_until(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextmanager
+def unoptimised_if_small(graph: Graph, *, is_brief: bool) -> Iterator[None]:
+    """Leave a small network's kernels unoptimised, if the work calls each only a few times.
+
+    They then compile in a third of the time, and run some four times as long.
+    """
+    is_small = len(graph.origin_place) * len(graph.tail) <= _FEW_LOADINGS
+    token = _is_brief.set(is_brief and is_small and runs_on_cpu())
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
+
+
 def compiled(
-    kernel: Callable[..., Any], *, quickly: bool = False, once: bool = False, **jit: Any
+    kernel: Callable[..., Any],
+    *,
+    quickly: bool = False,
+    once: bool = False,
+    is_long: bool = False,
+    **jit: Any,
 ) -> Any:
     """`bounded_jit` for the top level.
 
     Args:
         quickly: For a kernel that is brief or mostly library calls.
         once: For a brief one that is seldom called again, and so does not repay optimising.
+        is_long: For one that repays optimising even within `unoptimised_if_small`.
     """
-    # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if once:
-        options["xla_backend_optimization_level"] = 0
-    if (quickly or once) and jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
-    return bounded_jit(kernel, first_call=_by_deadline, compiler_options=options, **jit)
+
+    def version(*, quickly: bool, once: bool) -> Any:
+        # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
+        options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        if once:
+            options["xla_backend_optimization_level"] = 0
+        if (quickly or once) and jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False  # the old ones compile in half the time
+        return bounded_jit(kernel, first_call=_by_deadline, compiler_options=options, **jit)
+
+    unoptimised = version(quickly=True, once=True)
+    usual = unoptimised if once else version(quickly=quickly, once=False)
+
+    @wraps(kernel)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return (unoptimised if _is_brief.get() and not is_long else usual)(*arguments, **named)
+
+    return call
+
+
+def meanwhile(work: Callable[[], T]) -> Future[T]:
+    """Start work on a thread that can be abandoned, in this thread's settings."""
+    thread = ThreadPoolExecutor(1, thread_name_prefix="jaxsig")
+    work = with_settings(work, jax.config.jax_default_device)  # type: ignore[attr-defined]
+    future = thread.submit(copy_context().run, work)
+    thread.shutdown(wait=False)
+    return future
 
 
 def with_settings(work: Callable[..., T], device: Any) -> Callable[..., T]:
@@ -82,9 +124,7 @@ def _by_deadline(work: Callable[[], T]) -> T:
     """Compiling cannot be interrupted, so it is left to a thread that can be abandoned."""
     if _deadline.get() == _NEVER:
         return work()
-    thread = ThreadPoolExecutor(1, thread_name_prefix="jaxsig")
-    future = thread.submit(with_settings(work, jax.config.jax_default_device))  # type: ignore[attr-defined]
-    thread.shutdown(wait=False)
+    future = meanwhile(work)
     if not wait([future], max(_deadline.get() - time.perf_counter(), 0)).done:
         raise OutOfTimeError
     return future.result()
