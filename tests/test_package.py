@@ -49,7 +49,7 @@ LAYERS = [
     "_cli",
 ]
 SHARED = {"_errors", "_files", "_version"}
-METHOD_MODULES = [*METHODS, "metropolis", "momentum", "perturbation"]
+METHOD_MODULES = [*METHODS, "descents", "metropolis", "momentum", "perturbation"]
 
 
 def run_python(code):

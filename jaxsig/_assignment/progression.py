@@ -20,7 +20,14 @@ from jaxsig._assignment.solvers.batching import widen
 from jaxsig._assignment.solvers.chunks import Chunks, compiled
 from jaxsig._assignment.solvers.fixed_point import History, solve_linear
 from jaxsig._assignment.solvers.shortest_paths import Graph
-from jaxsig._assignment.solvers.solver import Solution, Solver, State, Task
+from jaxsig._assignment.solvers.solver import (
+    Solution,
+    Solver,
+    State,
+    Task,
+    report_gaps,
+    watching_gaps,
+)
 from jaxsig._assignment.solvers.supply import (
     AnyArray,
     ArcValues,
@@ -66,6 +73,9 @@ class WithProgression(Solver[State]):
         memory, ridge, least_damping: Of the acceleration.
         first_gap, forcing, margin: Each solve reaches the share `forcing` of the last true gap, or
             `first_gap` if that is less, but need not pass the share `margin` of the task's gap.
+        rough_gap, rough_first_gap, rough_forcing: The same, for a task's gap of `rough_gap` or
+            more. On a large network such rounds are many times cheaper, and hardly more of them
+            are needed.
     """
 
     inner: Solver[State]
@@ -77,6 +87,9 @@ class WithProgression(Solver[State]):
     first_gap: float = 1e-4
     forcing: float = 0.01
     margin: float = 0.1
+    rough_gap: float = 1e-4
+    rough_first_gap: float = 1e-2
+    rough_forcing: float = 0.2
 
     def resume(self, graph: Graph, start: Solution[Any], fits: AnyArray) -> Solution[State]:
         return self.inner.resume(graph, start, fits)
@@ -112,10 +125,12 @@ class WithProgression(Solver[State]):
         while (is_open := self._is_open(task, state)).any():
             gap = self._next_gap(task, state)[is_open].min(keepdims=True)
             held = self._held(task, state.factor, gap)
-            solution = self.inner.solve_on_host(graph, held, start, chunks)
+            with watching_gaps(None):  # as those under held factors are not true ones
+                solution = self.inner.solve_on_host(graph, held, start, chunks)
             own = with_progression_on_host(task.supply, task.demand, solution.flow, chunks)
             state = chunks.run(judge, task._replace(supply=own), solution.flow, solution.gap, state)
             iterations, start = iterations + solution.iterations, self.resume(graph, solution, True)
+            report_gaps(state.gap)
             if not chunks.has_time:
                 break
         return solution._replace(gap=state.gap, iterations=iterations)
@@ -157,7 +172,8 @@ class WithProgression(Solver[State]):
     def _next_gap(self, task: Task, state: _Iteration) -> PlanValues:
         xp = state.gap.__array_namespace__()
         gap = xp.minimum(self.forcing * state.gap, self.first_gap)
-        return xp.maximum(gap, self.margin * task.gap)
+        rough = xp.minimum(self.rough_forcing * state.gap, self.rough_first_gap)
+        return xp.maximum(xp.where(task.gap < self.rough_gap, gap, rough), self.margin * task.gap)
 
     def _next(
         self, graph: Graph, task: Any, flow: ArcValues, held_gap: PlanValues, state: _Iteration

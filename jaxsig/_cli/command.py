@@ -10,6 +10,7 @@ import math
 import re
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from jaxsig._results.runs import Run
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_LONG_SOLVE = 1.0  # seconds; the gaps of quicker ones would only flicker
 _STYLES = {"error": "bold red", "warning": "bold yellow"}
 # How a cluster ends a job, and what a closed terminal sends.
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -189,16 +191,37 @@ def working(activity: str, total: float | None = None) -> Iterator[Progress]:
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=16),
         TimeElapsedColumn(),
+        TextColumn("{task.fields[gap]}"),
         _Compiling(),
     )
     is_seen = console.file.isatty() and console.is_interactive
     bar = Progress(*columns, console=console, transient=True, refresh_per_second=5)
-    bar.add_task(activity, total=total)
+    bar.add_task(activity, total=total, gap="")
     if is_seen:
         with bar:
             yield bar
     else:
         yield bar
+
+
+@contextmanager
+def solving(activity: str, total: float | None = None) -> Iterator[Progress]:
+    """A bar that also shows the gap of the equilibrium being solved, once that has taken a while.
+
+    Setting the task's field `since` to the time hides the gap for that while again.
+    """
+    from jaxsig._assignment.solvers.solver import watching_gaps
+
+    with working(activity, total) as bar:
+        task = bar.tasks[0]
+        bar.update(task.id, since=time.perf_counter())
+
+        def show_gap(gap: float) -> None:
+            if time.perf_counter() - task.fields["since"] > _LONG_SOLVE:
+                bar.update(task.id, gap=f"gap {gap:.1e}")
+
+        with watching_gaps(show_gap):
+            yield bar
 
 
 @contextmanager
@@ -208,7 +231,7 @@ def search_progress(
     """A callback for a search. The bar fills toward the nearer limit, or pulses without one."""
     from jaxsig._search.simulation import Simulating
 
-    with working("Solving", 1 if time_limit or max_iterations else None) as bar:
+    with solving("Solving", 1 if time_limit or max_iterations else None) as bar:
 
         def update(row: "jaxsig.Progress") -> None:
             budgets = [(row.seconds, time_limit), (row.iteration, max_iterations)]
@@ -222,6 +245,8 @@ def search_progress(
                 bar.task_ids[0],
                 completed=max(used / limit if limit else 0 for used, limit in budgets),
                 description=description,
+                gap="",
+                since=time.perf_counter(),
             )
 
         yield update

@@ -17,6 +17,7 @@ from jaxsig._cli.command import (
     say,
     show,
     show_outcome,
+    solving,
     working,
 )
 from jaxsig._cli.options import EquilibriumOptions, NetworkArgument, Out, ProblemOptions, option
@@ -90,7 +91,7 @@ def assign(
     and time, and each signal's delays; with --signals auto also the signal table, for you to edit.
     """
     run = open_run(network, problem, out)
-    with working("Assigning"):
+    with solving("Assigning"):
         summary = run.assign(**solve).summary
     show_outcome(summary)
     return conclude(summary, out, kept="the flows")
@@ -123,7 +124,7 @@ def compare(
     if seeds is not None and not simulate:
         raise InputError("--seeds counts the runs of the simulator; add --simulate")
     run = open_run(network, problem, out)
-    with working("Comparing"):
+    with solving("Comparing"):
         results = run.compare(plans, simulate=simulate if seeds is None else seeds, gap=gap)
     for note in results.summary["notes"]:
         if note not in run.problem.notes:

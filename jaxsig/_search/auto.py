@@ -1,9 +1,5 @@
 """Iterated local search: generations of descents from perturbed plans, and crossover of regions.
 
-The objective has a kink wherever a route enters or leaves use, and a descent that must gain at
-each step stops at the first ridge. So these descents take every step, with momentum and noise, at a
-step size that only a schedule sets. They cross the ridges and follow the valleys between them.
-
 Generation 0 is one mild descent, which makes most of the gain at the least cost. Later ones reheat
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
 and as its generations are narrow, they also start afresh from random plans while they are stuck.
@@ -18,9 +14,9 @@ import numpy as np
 from jaxsig._assignment.solvers.chunks import runs_on_cpu
 from jaxsig._errors import check_number
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Variables
-from jaxsig._search.gradient import Descent, Gradient, gradient_and_metric, largest, within_bounds
+from jaxsig._search.descents import COOL, Population, moved
+from jaxsig._search.gradient import Descent, Gradient
 from jaxsig._search.method import Method, Status, has_gained
-from jaxsig._search.momentum import accelerated
 from jaxsig._search.perturbation import LARGE_NETWORK, LARGEST_REGION, Regions, combined
 
 _FIRST_STEP, _CALM_STEP, _HOT_STEP = 0.06, 0.03, 0.6  # step sizes, as shares of the cycle
@@ -29,7 +25,7 @@ _FRESH_STEP = 0.25  # from a random plan
 _NOISE = (0.15, 0.4)  # the range among a generation's descents
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # descents
-_PATIENCE = (10, 3)  # generations: narrow, and wider
+_PATIENCE = (10, 6)  # generations: narrow, and wider
 _FRESH_EVERY = 2  # generations, while they gain nothing
 _CROSSOVERS_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
@@ -37,28 +33,10 @@ _DESCENT_SHARE = 0.7  # of the time left, within which a descent is made to cool
 _FEWEST_STEPS = 0.6  # of a descent's: with time for fewer, another generation is not begun
 _PACE_WINDOW = 5  # steps; the quickest sets the pace, as the others may have been compiling
 
-_COOL = 0.7  # of the schedule
-_DECAY = (0, _COOL, 1), np.log([1, 0.08, 0.004])  # of the step size; the basin is chosen while hot
-_SCALE_MEMORY = 0.9
-_DEEPEST_CUT = 0.3  # of a split in one step; a starved approach sends drivers down many new routes
 _HOT_GAP, _COOL_GAP = 1e-4, 1e-6  # enough to steer by
 _STEPS_PER_CHECK = 10  # only a step that is solved tightly can become the best plan
 
 _DESCENT, _CROSSOVER, _POLISH = "descent", "crossover", "polish"
-
-
-class Population(NamedTuple):
-    """Independent descents with momentum, which are evaluated as one batch."""
-
-    splits: Batch
-    step_size: Batch  # the longest move of a split at the start; the same within a junction
-    noise: Values  # beside a steady slope of 1
-    velocity: Batch
-    scale: Batch  # the steepest slope that each junction has lately had
-    curvature: Batch
-    best: Batch  # of the cool part of the schedule, when each has left its start behind
-    best_value: Values
-    steps: int
 
 
 class Generations(NamedTuple):
@@ -86,7 +64,7 @@ class Auto(Method[Generations]):
             than 48 signals: descents in different regions gain nothing from sharing a route set.
         steps: The number of steps in each descent.
         tolerance: The relative gain that `patience` generations together must make.
-        patience: By default 3 generations, or 10 if they have 2 descents.
+        patience: By default 6 generations, or 10 if they have 2 descents.
     """
 
     population: int | None = None
@@ -107,7 +85,7 @@ class Auto(Method[Generations]):
     ) -> Generations:
         hinted = (objective(hint, start, gap=_HOT_GAP) for hint in objective.hints)
         first = min([start, *hinted], key=lambda evaluation: evaluation.value[0])
-        population = _population(first.splits, _FIRST_STEP, np.zeros(1))
+        population = Population.at(first.splits, _FIRST_STEP, np.zeros(1))
         best = start.splits[0], float(start.value[0])
         return Generations(
             _DESCENT, first, *best, population, _LENGTHS[0] * self.steps, np.empty(0)
@@ -138,11 +116,11 @@ class Auto(Method[Generations]):
         if state.population.steps % _STEPS_PER_CHECK == _STEPS_PER_CHECK - 1:
             state = _solved_tightly(objective, state, state.population.splits)
         else:
-            gap = _COOL_GAP if progress > _COOL else _HOT_GAP
+            gap = _COOL_GAP if progress > COOL else _HOT_GAP
             state = state._replace(latest=objective(state.population.splits, state.latest, gap=gap))
         return state._replace(
             stage=_DESCENT if progress < 1 - by_steps / 2 else _CROSSOVER,
-            population=_moved(objective, state.population, state.latest, progress, random),
+            population=moved(objective, state.population, state.latest, progress, random),
             progress=progress,
             paces=(*state.paces, time.perf_counter() - began)[-_PACE_WINDOW:],
             is_hurried=bool(state.is_hurried or by_clock > by_steps),
@@ -189,10 +167,10 @@ class Auto(Method[Generations]):
         may_restart = has_few_regions and count == _NARROW and generation % _FRESH_EVERY == 0
         if has_few_regions and generation == 1:
             starts, noise = np.tile(state.best, (_NARROW, 1)), np.linspace(*_NOISE, _NARROW)
-            population, steps = _population(starts, _HOT_STEP, noise), _LENGTHS[1] * steps
+            population, steps = Population.at(starts, _HOT_STEP, noise), _LENGTHS[1] * steps
         elif may_restart and self._is_stuck(milestones, 1):  # to bring regions from other minima
             starts = objective.plans.sample(random, count)
-            population = _population(starts, _FRESH_STEP, random.uniform(*_NOISE, count))
+            population = Population.at(starts, _FRESH_STEP, random.uniform(*_NOISE, count))
         else:
             population = _perturbed(objective, state, count, random)
         return state._replace(stage=_DESCENT, population=population, steps=steps)
@@ -213,11 +191,6 @@ class Auto(Method[Generations]):
         return state._replace(latest=start, polish=Gradient().init(objective, start, random))
 
 
-def _population(splits: Batch, step_size: Batch | float, noise: Values) -> Population:
-    still, unknown = np.zeros_like(splits), np.full(len(splits), np.inf)
-    return Population(splits, still + step_size, noise, still, still, still + 1, splits, unknown, 0)
-
-
 def _perturbed(
     objective: Objective, state: Generations, count: int, random: np.random.Generator
 ) -> Population:
@@ -229,36 +202,7 @@ def _perturbed(
     perturbed = [regions.perturbed(state.best, weight) for _ in range(count)]
     starts, is_hot = map(np.array, zip(*perturbed, strict=True))
     heat = _HOT_STEP if count == _NARROW else np.geomspace(*_WIDE_STEPS, count)[:, None]
-    return _population(starts, np.where(is_hot, heat, _CALM_STEP), random.uniform(*_NOISE, count))
-
-
-def _moved(
-    objective: Objective,
-    state: Population,
-    at: Evaluation,
-    progress: float,
-    random: np.random.Generator,
-) -> Population:
-    """One step of each descent from its plan, which `at` has solved."""
-    plans, splits = objective.plans, state.splits
-    gradient, curvature = gradient_and_metric(objective, at)
-    downhill = within_bounds(plans, splits, -gradient)
-    velocity, scale = accelerated(plans, downhill, state.velocity, state.scale, _SCALE_MEMORY)
-    noise = (plans.basis @ random.normal(size=(plans.basis.shape[1], len(splits)))).T
-    step_size = state.step_size * np.exp(np.interp(progress, *_DECAY))
-    step = step_size * (velocity + state.noise[:, None] * noise)
-    deepest = _DEEPEST_CUT * (splits + objective.space.margin)
-    step /= largest(plans, np.minimum(step, 0) / (deepest + 1e-100), 1)
-    is_best = (at.value < state.best_value) & (progress > _COOL)
-    return state._replace(
-        splits=plans.project(splits + step),
-        velocity=velocity,
-        scale=scale,
-        curvature=curvature,
-        best=np.where(is_best[:, None], splits, state.best),
-        best_value=np.where(is_best, at.value, state.best_value),
-        steps=state.steps + 1,
-    )
+    return Population.at(starts, np.where(is_hot, heat, _CALM_STEP), random.uniform(*_NOISE, count))
 
 
 def _solved_tightly(objective: Objective, state: Generations, splits: Batch) -> Generations:

@@ -13,6 +13,7 @@ from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until
 from jaxsig._errors import InputError
 from jaxsig._gradients.objective import Evaluation, Objective, Values, Variables
 from jaxsig._model.feasible import FeasiblePlans
+from jaxsig._search import continuation
 from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.lower_bound import relax
 from jaxsig._search.many_starts import Rounds, next_round
@@ -72,12 +73,14 @@ class Loop:
         self.best_splits, self.best_value = start.splits[0], self._initial_value
         self.status = Status(self.best_splits, self.best_value)
 
-    def run(self, max_iterations: float, *, proves_bound: bool, many_starts: bool) -> Status:
+    def run(
+        self, max_iterations: float, *, proves_bound: bool, many_starts: bool, tries_logit: bool
+    ) -> Status:
         """The status at the end, with the reason for it."""
         if self._checkpoint is not None and self._checkpoint.saved is not None:
             self._restore(self._checkpoint, self._checkpoint.saved)
         try:
-            reason = self._iterate(max_iterations, proves_bound, many_starts)
+            reason = self._iterate(max_iterations, proves_bound, many_starts, tries_logit)
         except OutOfTimeError:
             reason = "time limit"
         except KeyboardInterrupt:
@@ -94,7 +97,9 @@ class Loop:
         """Whether the method has a state, as it has not if time ran out in an earlier stage."""
         return self._state is not None
 
-    def _iterate(self, max_iterations: float, proves_bound: bool, many_starts: bool) -> str:
+    def _iterate(
+        self, max_iterations: float, proves_bound: bool, many_starts: bool, tries_logit: bool
+    ) -> str:
         if not self.history:
             self._record()
         if self._state is None and proves_bound:
@@ -105,6 +110,9 @@ class Loop:
             self._objective = self._objective._replace(hints=(hint,))
         if not self._objective.plans.basis.shape[1]:
             return "no split is free to change"
+        if self._state is None and tries_logit and continuation.is_worthwhile(self._objective):
+            hint = continuation.continued(self._objective, self._start)
+            self._objective = self._objective._replace(hints=(hint,))
         objective = self._objective._replace(_observer=self._observe)
         with compiling_until(objective._solver.deadline):
             if self._state is None:

@@ -119,9 +119,12 @@ class Search:
         objective = self.objective._within(space, deadline)
         first = self._enter(objective, initial, kept)
         loop = Loop(self.method, objective, first, options.seed, began, progress, kept)
+        # Only splits vary, and only the total time at equilibrium counts.
+        is_plain = space._is_splits and objective._is_total_time and not self.problem.progression
         status = loop.run(
             most_iterations,
-            proves_bound=self._can_prove_bound(space),
+            proves_bound=is_plain and bool(options.bound) and is_convex(self.problem),
+            tries_logit=is_plain and isinstance(self.method, Auto) and options.solver == "newton",
             many_starts=bool(space.is_offset.any()) and isinstance(self.method, _DESCENTS),
         )
         best = self._round(space, loop, status, initial)
@@ -252,10 +255,6 @@ class Search:
             return first
         tight = self._solve_tightly(objective, space._decoded(values[None]))
         return dataclasses.replace(tight, splits=values[None])
-
-    def _can_prove_bound(self, space: PlanSpace) -> bool:
-        is_bounded = space._is_splits and not self.problem.progression and is_convex(self.problem)
-        return bool(self.options.bound) and self.objective._is_total_time and is_bounded
 
     def _round(
         self, space: PlanSpace, loop: Loop, status: Status, initial: Evaluation

@@ -21,7 +21,8 @@ from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.assign import assign_on_routes
 from jaxsig._assignment.solvers import choices, chunks, kernels
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled, compiling_until
-from jaxsig._cli.command import working
+from jaxsig._cli import command
+from jaxsig._cli.command import solving, working
 from tests import independent
 from tests.random_networks import random_plans, random_problem, with_random_values
 from tests.street import street
@@ -252,3 +253,16 @@ def test_the_progress_bar_says_when_a_kernel_is_compiling():
     kernel(np.zeros(1))
     assert "compiling" in while_traced[0]
     assert "compiling" not in shown()
+
+
+@pytest.mark.parametrize("progression", [False, True])
+def test_the_progress_bar_shows_the_true_gap_of_a_long_solve(monkeypatch, progression):
+    monkeypatch.setattr(choosing, "is_small", lambda graph: False)
+    monkeypatch.setattr(command, "_LONG_SOLVE", 0)
+    problem = jaxsig.load("grid", cost="hcm")
+    offsets = 7.0 * np.arange(len(problem.current_plan.cycles)) if progression else None
+    console = Console(width=80)
+    with solving("Assigning") as bar, console.capture() as capture:
+        solved = jaxsig.assign(problem, offsets=offsets, gap=1e-3)
+        console.print(bar)
+    assert f"gap {float(solved.gap):.1e}" in capture.get()

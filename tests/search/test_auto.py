@@ -5,6 +5,7 @@ import pytest
 
 import jaxsig
 from experiments.networks import street_grid
+from jaxsig._search import continuation
 from jaxsig._search.perturbation import Regions, combined
 from jaxsig.search import Auto, Objective
 from tests.search.cases import scanned_minima, two_minima, two_rings
@@ -14,12 +15,36 @@ pytestmark = pytest.mark.usefixtures("one_thread")
 SMALL = {"population": 2, "steps": 20, "patience": 3}
 
 
+@pytest.fixture
+def without_logit(monkeypatch):
+    monkeypatch.setattr(continuation, "is_worthwhile", lambda objective: False)
+
+
+@pytest.mark.usefixtures("without_logit")
 def test_it_is_the_default_and_leaves_the_wrong_minimum_and_stops_by_itself():
     (best, least), (wrong, _) = scanned_minima()
     result = jaxsig.optimize(two_minima(), start=[wrong, 1 - wrong], options={"patience": 3})
     assert (result.method, result.stop_reason) == ("auto", "no further gain")
     assert result.total_time == pytest.approx(least, rel=1e-4)
     assert result.splits[0] == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize(("time_limit", "minimum"), [(None, 0), (15, 1)], ids=["logit", "no time"])
+def test_a_shrinking_logit_scale_leads_out_of_the_wrong_minimum(time_limit, minimum):
+    """One short step of the search itself could not."""
+    wrong = scanned_minima()[1][0]
+    limits = {"max_iterations": 1, "time_limit": time_limit}
+    result = jaxsig.optimize(two_minima(), start=[wrong, 1 - wrong], **limits)
+    assert result.splits[0] == pytest.approx(scanned_minima()[minimum][0], abs=0.02)
+
+
+def test_the_plan_from_logit_leaves_a_held_junction_alone():
+    town = jaxsig.load("downtown", cost="webster")
+    held = town.phases[0][0]
+    result = jaxsig.optimize(town, hold=[held], max_iterations=1)
+    is_held = np.array([junction == held for junction, _ in town.phases])
+    np.testing.assert_allclose(result.splits[is_held], town.splits[is_held])
+    assert result.total_time < 615  # where the paper's local search ends, with no junction held
 
 
 def test_a_seed_fixes_the_result_and_the_history_ends_at_it():
@@ -31,6 +56,7 @@ def test_a_seed_fixes_the_result_and_the_history_ends_at_it():
     assert first.history.best_total_time.iloc[-1] == pytest.approx(first.total_time, rel=1e-6)
 
 
+@pytest.mark.usefixtures("without_logit")
 def test_a_search_that_is_cut_short_keeps_what_it_had_solved_only_loosely():
     grid = jaxsig.load("grid", cost="webster")
     result = jaxsig.optimize(grid, start="unequal", max_iterations=5)

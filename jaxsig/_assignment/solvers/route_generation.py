@@ -33,7 +33,7 @@ from jaxsig._assignment.solvers.newton import NewtonSteps
 from jaxsig._assignment.solvers.route_set import PackedRoutes, Routes, RouteSet, Shares, trace
 from jaxsig._assignment.solvers.shortest_paths import Graph, ShortestPaths, shortest_paths
 from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
-from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
+from jaxsig._assignment.solvers.solver import Solution, Solver, Task, report_gaps, starting_at
 from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues, Supply, relative_gap
 
 Sharing = Literal["always", "while small", "never"]
@@ -308,6 +308,7 @@ class _Rounds:
             is_scouting = len(waiting) > wave and not self.rounds.any()
             results = chunks.map(partial(self._round, is_scouting=is_scouting), plans)
             is_open = self._record(plans, *concatenate([outcome for outcome, _ in results]))
+            report_gaps(self.gap[plans])
             if is_scouting and not self._is_large:
                 self._route_target[plans] = self._finest_target
             waiting = np.concatenate([plans[is_open], waiting[wave:]])

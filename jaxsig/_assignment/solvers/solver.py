@@ -1,6 +1,9 @@
 """The interface that every equilibrium solver has, with the task it gets and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -22,6 +25,9 @@ from jaxsig._assignment.solvers.supply import (
 )
 
 State = TypeVar("State")
+GapWatcher = Callable[[float], None]
+
+_watcher: ContextVar[GapWatcher | None] = ContextVar("watcher", default=None)
 
 
 class Task(NamedTuple):
@@ -51,6 +57,21 @@ class Solution(NamedTuple, Generic[State]):
 def starting_at(flow: ArcValues, state: State | None = None) -> Solution[State]:
     """A start whose shapes depend on nothing else, so that it compiles no kernel of its own."""
     return Solution(flow, np.zeros(1, flow.dtype), np.zeros(1, np.int32), state)
+
+
+@contextmanager
+def watching_gaps(watcher: GapWatcher | None) -> Iterator[None]:
+    """Hear the largest true gap after each round of a solver that returns to the host."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def report_gaps(gap: PlanValues) -> None:
+    if (watcher := _watcher.get()) is not None:
+        watcher(float(gap.max()))
 
 
 class Solver(ABC, Generic[State]):
