@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
+from jaxsig._assignment.solvers import detours
 from jaxsig._model.problem import inputs_of
 from tests.random_networks import random_plans, random_problem
 
@@ -128,3 +129,17 @@ def test_frank_wolfe_refuses_to_differentiate():
         jax.grad(lambda s: jnp.sum(jaxsig.equilibrium(problem, s, solver="fw").flow))(
             problem.splits
         )
+
+
+@pytest.mark.parametrize("count", [40, 590], ids=["by a matrix", "without one"])
+def test_dependent_cycles_get_the_shift_that_least_squares_gives(count):
+    random = np.random.default_rng(0)
+    loops = random.integers(-1, 2, (30, 80))
+    rows = np.zeros((600, 80), np.int8)
+    rows[:count] = loops[random.integers(30, size=count)]
+    slope, time_change = random.lognormal(0, 2, (80, 1)), random.normal(size=(80, 1))
+    cycles = detours._Cycles(jnp.asarray(rows), jnp.ones((600, 1)), jnp.array(count))
+    shift = jax.jit(cycles.solve)(slope, abs(rows) @ slope, rows @ time_change)
+    root = np.sqrt(slope)
+    expected = rows.T @ np.linalg.lstsq(root * rows.T, time_change / root)[0]
+    np.testing.assert_allclose(rows.T @ shift, expected, atol=1e-6)

@@ -5,6 +5,7 @@ Routes in use keep equal times. So if a change of the inputs would alter arc tim
 nobody re-routing, drivers answer by moving `-Dᵀz`, where `(D diag(slope) Dᵀ) z = D dt`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -19,7 +20,7 @@ from jaxsig._assignment.solvers.supply import ArcValues, Supply, times_and_slope
 
 DetourValues = Float[Array, "detours batch"]
 
-_PRODUCTS_PER_OPTION = 4
+_PRODUCTS_PER_DETOUR = 4
 
 
 class Detours(Protocol):
@@ -121,6 +122,15 @@ def _solve(choices: Choices, *system: Array) -> DetourValues:
         image = hessian(jnp.where(is_used, shift, 0))
         return jnp.where(is_used, image, 0) + 100 * eps * diagonal * shift
 
-    inverse, most = jnp.where(is_used, 1 / diagonal, 0), _PRODUCTS_PER_OPTION * choices.options
-    shift, _, residual = conjugate_gradients(product, right_side, inverse, eps**0.6, most)
+    return shifts_by_products(product, right_side, jnp.where(is_used, 1 / diagonal, 0))
+
+
+def shifts_by_products(
+    product: Callable[[DetourValues], DetourValues],
+    right_side: DetourValues,
+    inverse_diagonal: DetourValues,
+) -> DetourValues:
+    """`z` by conjugate gradients, to as many digits as a derivative needs."""
+    eps, most = float(jnp.finfo(right_side.dtype).eps), _PRODUCTS_PER_DETOUR * len(right_side)
+    shift, _, residual = conjugate_gradients(product, right_side, inverse_diagonal, eps**0.6, most)
     return jnp.where(residual <= eps**0.3, shift, jnp.nan)  # NaN is better than a wrong value

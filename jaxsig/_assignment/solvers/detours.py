@@ -16,7 +16,7 @@ from jaxtyping import Array, Int, Int8
 
 from jaxsig._assignment.solvers.batching import plan_by_plan
 from jaxsig._assignment.solvers.choices import scrambled
-from jaxsig._assignment.solvers.derivative import DetourValues, rerouted
+from jaxsig._assignment.solvers.derivative import DetourValues, rerouted, shifts_by_products
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
     dot,
@@ -30,6 +30,7 @@ from jaxsig._assignment.solvers.shortest_paths import Graph, load_paths, shortes
 from jaxsig._assignment.solvers.supply import ArcValues, OriginFlows, PairValues, Supply
 
 _BUCKETS_PER_CYCLE = 16
+_SMALL_MATRIX = 512  # rows
 
 
 class _Forest(NamedTuple):
@@ -147,7 +148,22 @@ def _solve(cycles: _Cycles, slope: Array, diagonal: Array, right_side: Array) ->
         shift = solve_positive(dot(rows, rows.T) + ridge, (scale * right_side)[:size])
         return jnp.pad(shift, (0, len(scale) - size))
 
-    shift = scale * in_tiers(solve, cycles.count, len(scale))
+    def solve_without_matrix() -> Array:
+        ridge = 100 * jnp.finfo(slope.dtype).eps
+
+        def product(shift: DetourValues) -> DetourValues:
+            image = cycles.differences(slope[:, None] * cycles.arc_flow(scale[:, None] * shift))
+            return scale[:, None] * image + ridge * shift
+
+        is_used = (scale > 0).astype(scale.dtype)[:, None]
+        return shifts_by_products(product, (scale * right_side)[:, None], is_used)[:, 0]
+
+    # Every call would reserve memory for the largest matrix, though very few need it.
+    usual = len(scale) if len(scale) <= _SMALL_MATRIX else max(len(scale) // 2, _SMALL_MATRIX)
+    shift = in_tiers(solve, cycles.count, usual)
+    if usual < len(scale):
+        shift = lax.cond(cycles.count <= usual, lambda: shift, solve_without_matrix)
+    shift *= scale
     return jnp.where(cycles.count <= len(scale), shift, jnp.nan)
 
 
