@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments.benchmark import reference
+from experiments.benchmark import commands, reference
 from experiments.benchmark.cases import new_plans
 from experiments.benchmark.measuring import Measurement
 from experiments.benchmark.peers import Pytraf
@@ -33,7 +33,7 @@ def test_both_sides_solve_the_same_problems_in_a_quick_run(tmp_path):
     rows = {row["section"]: row for row in report["rows"]}
     skipped = {entry["section"] for entry in report["skipped"]}
     assert skipped <= {"frank-wolfe", "search"}  # whose peers may be absent
-    assert rows.keys() | skipped == SECTIONS.keys()
+    assert rows.keys() | skipped == {name for name, own in SECTIONS.items() if own.has_quick_form}
     for name, row in rows.items():
         # AequilibraE stops on the times of its previous iteration, so it can be a little over.
         ours, theirs = (1e-4, 1e-3) if name == "frank-wolfe" else (1e-8, 2e-8)
@@ -47,6 +47,15 @@ def test_missing_data_is_skipped_with_the_reason(tmp_path):
     report = run_benchmark(tmp_path, "differences", JAXSIG_DATA=str(tmp_path))
     assert not report["rows"]
     assert [entry["reason"] for entry in report["skipped"]] == ["JAXSIG_DATA has no tntp/Anaheim"]
+
+
+def test_a_whole_process_runs_the_code_of_its_folder_and_may_not_fail(tmp_path):
+    (tmp_path / "jaxsig.py").write_text("open('ran', 'w').write('x' * 50_000_000)")
+    timing, _ = commands._timed(["-m", "jaxsig"], tmp_path, enough=0)
+    assert (tmp_path / "ran").exists()
+    assert timing.peak_bytes > 50e6
+    with pytest.raises(subprocess.CalledProcessError):
+        commands._timed(["-c", "raise SystemExit(3)"], tmp_path, enough=0)
 
 
 def test_the_check_catches_wrong_flows():

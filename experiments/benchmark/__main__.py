@@ -28,7 +28,8 @@ def main() -> int:
         report = Report(bench.run(workloads.devices), quick=arguments.quick)
         for name in arguments.sections or SECTIONS:
             section = SECTIONS[name]
-            targets = {QUICK_CASE: None} if arguments.quick else section.targets
+            quick_targets = {QUICK_CASE: None} if section.has_quick_form else {}
+            targets = quick_targets if arguments.quick else section.targets
             options = (section.quick_options if arguments.quick else None) or {}
             for case, target in targets.items():
                 if arguments.network and case.name not in arguments.network:

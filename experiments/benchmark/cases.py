@@ -19,15 +19,17 @@ class UnavailableError(Exception):
 
 @dataclass(frozen=True)
 class Public:
-    """A TNTP network under JAXSIG_DATA, with BPR times."""
+    """A TNTP network under JAXSIG_DATA."""
 
     name: str
     has_signals: bool = True
+    cost: str = "bpr"
+    demand_scale: float = 1.0
 
     def load(self) -> jaxsig.Problem:
-        network = _public(f"tntp/{self.name}")
-        signals = _public(f"signals/{self.name}.csv") if self.has_signals else None
-        return jaxsig.load(network, signals=signals)
+        network = public_path(f"tntp/{self.name}")
+        signals = public_path(f"signals/{self.name}.csv") if self.has_signals else None
+        return jaxsig.load(network, signals=signals, cost=self.cost, demand_scale=self.demand_scale)
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,29 @@ class Generated:
 
 
 @dataclass(frozen=True)
+class Rugged:
+    """A `street_grid` of short blocks under Webster, where signals cause most of a trip's time."""
+
+    signals: int
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"rugged grid of {self.signals} signals"
+
+    def load(self) -> jaxsig.Problem:
+        grid = street_grid(self.signals, seed=self.seed, load=0.3, cost="webster")
+        return grid.replace(free_flow_time=np.asarray(grid.free_flow_time) / 4)
+
+
+@dataclass(frozen=True)
 class Scenario:
     """A SUMO scenario under JAXSIG_DATA."""
 
     name: str
 
     def load(self) -> jaxsig.Problem:
-        return jaxsig.load(_public(f"sumo/{self.name}"))
+        return jaxsig.load(public_path(f"sumo/{self.name}"))
 
 
 @dataclass(frozen=True)
@@ -65,10 +83,10 @@ class UnderLogit:
         return self.case.load().replace(route_choice=jaxsig.Logit())
 
 
-Case = Public | Generated | Scenario | UnderLogit
+Case = Public | Generated | Rugged | Scenario | UnderLogit
 
 
-def _public(name: str) -> Path:
+def public_path(name: str) -> Path:
     if not os.environ.get("JAXSIG_DATA"):
         raise UnavailableError("set JAXSIG_DATA to a folder with the public networks")
     if not (path := Path(os.environ["JAXSIG_DATA"], name)).exists():

@@ -13,6 +13,7 @@ from experiments.benchmark.cases import Case, Generated, UnavailableError, Under
 from experiments.benchmark.measuring import ENOUGH_SECONDS, Measurement, new_processes
 from experiments.benchmark.peers import Aequilibrae, Peer, Pytraf, time_peer
 from experiments.benchmark.reference import checked, faults
+from jaxsig._model.problem import cost_name
 from tests import independent
 
 _WARM_GAP = 1e-8
@@ -73,6 +74,12 @@ def unlike_batch(bench: Bench, case: Case, *, plans: int) -> Iterator[Row]:
     _require(Pytraf.package)
     batch = case.load().plans.sample(0, plans)
     yield _race(bench, case, f"{plans} unlike plans", batch, Pytraf, _WARM_GAP)
+
+
+def batch_sizes(bench: Bench, case: Case, *, sizes: tuple[int, ...]) -> Iterator[Row]:
+    for plans in sizes:
+        yield from warm_batch(bench, case, plans=plans)
+        yield from unlike_batch(bench, case, plans=plans)
 
 
 def cold_solve(
@@ -171,6 +178,18 @@ def best_plan(bench: Bench, case: Case, *, seconds: float, peer_seconds: float) 
         misses=(f"jaxsig took over {seconds:g} s",) if ours.seconds > seconds else (),
         notes=(totals, *faults(theirs, _TIGHT_GAP)),
     )
+
+
+def every_seed(bench: Bench, case: Case, *, seconds: float, seeds: int) -> Iterator[Row]:
+    """How far the default search's result depends on luck."""
+    problem = case.load()
+    for seed in range(1, seeds + 1):
+        ours, solved = bench.run(workloads.timed_search, case, seconds, seed)
+        gap = independent.relative_gap(problem, solved.splits, solved.flow)
+        total = independent.total_time(problem, solved.splits, solved.flow)
+        ours = replace(ours, gap=gap, total_time=total)
+        work = f"Best plan in {seconds:g} s under {cost_name(problem.cost)}, seed {seed}"
+        yield Row(work, ours, faults=tuple(faults(ours, _WARM_GAP)), notes=(f"{total:.7g} veh-h",))
 
 
 def growth(bench: Bench, case: Case) -> Iterator[Row]:

@@ -20,9 +20,10 @@ _COLUMNS = (
 _METHOD = (
     f"Float64. A time is for all the plans of its row: the median of up to {REPEATS} runs, fewer "
     f"once {ENOUGH_SECONDS:g} s are spent, after a warm-up. Compiling is left out, except from "
-    "searches. Memory is the peak of the solver's own processes, with the devices' after a plus "
-    "sign. A gap is the worst of its row, recomputed with SciPy. The ratio is the other side's "
-    "time over jaxsig's; for searches, its plan's total time over that of jaxsig's plan."
+    "searches and whole processes. Memory is the peak of the solver's own processes, with the "
+    "devices' after a plus sign. A gap is the worst of its row, recomputed with SciPy. The ratio "
+    "is the other side's time over jaxsig's; for searches, its plan's total time over that of "
+    "jaxsig's plan."
 )
 _QUICK = "**A quick run checks answers only: its times and memory mean nothing.**"
 
@@ -76,7 +77,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
         row["network"],
         _duration(ours["seconds"]),
         _duration(ours["first_seconds"]),
-        f"{ours['compile_seconds']:.1f} s",
+        _duration(ours["compile_seconds"]),
         _memory(ours),
         _gap(ours),
         *against,
@@ -85,7 +86,9 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _duration(seconds: float) -> str:
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 

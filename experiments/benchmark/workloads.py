@@ -101,6 +101,13 @@ def search(
     return measurement(f"jaxsig, {result.method}", seconds, (seconds,), seconds), plan, flow
 
 
+def timed_search(case: Case, seconds: float, seed: int) -> tuple[Measurement, jaxsig.Equilibrium]:
+    """The default search under a time limit, which includes its compiling."""
+    result = jaxsig.optimize(case.load(), time_limit=seconds, seed=seed)
+    timing = measurement("jaxsig", result.seconds, (result.seconds,), result.seconds)
+    return timing, jax.device_get(result.equilibrium)
+
+
 def _total_time(
     splits: jax.Array, problem: jaxsig.Problem, start: jaxsig.Equilibrium
 ) -> tuple[jax.Array, jax.Array]:
