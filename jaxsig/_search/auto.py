@@ -3,6 +3,7 @@
 Generation 0 is one mild descent, which makes most of the gain at the least cost. Later ones reheat
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
 and as its generations are narrow, they also start afresh from random plans while they are stuck.
+Wide generations that are stuck perturb more boldly instead.
 """
 
 import time
@@ -21,12 +22,13 @@ from jaxsig._search.perturbation import LARGE_NETWORK, LARGEST_REGION, Regions, 
 
 _FIRST_STEP, _CALM_STEP, _HOT_STEP = 0.06, 0.03, 0.6  # step sizes, as shares of the cycle
 _WIDE_STEPS = (0.08, 0.4)  # in a wide generation, whose descents can afford to differ
+_BOLD_STEPS = (0.2, 0.8)  # likewise, while the search is stuck
 _FRESH_STEP = 0.25  # from a random plan
 _NOISE = (0.15, 0.4)  # the range among a generation's descents
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # descents
-_PATIENCE = (10, 6)  # generations: narrow, and wider
-_FRESH_EVERY = 2  # generations, while they gain nothing
+_PATIENCE = 10  # generations
+_BOLD_EVERY = 2  # generations, while they gain nothing
 _CROSSOVERS_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _DESCENT_SHARE = 0.7  # of the time left, within which a descent is made to cool
@@ -64,7 +66,7 @@ class Auto(Method[Generations]):
             than 48 signals: descents in different regions gain nothing from sharing a route set.
         steps: The number of steps in each descent.
         tolerance: The relative gain that `patience` generations together must make.
-        patience: By default 6 generations, or 10 if they have 2 descents.
+        patience: By default 10 generations.
     """
 
     population: int | None = None
@@ -157,22 +159,22 @@ class Auto(Method[Generations]):
         junctions = objective.space.junction.max() + 1
         is_narrow = junctions > LARGEST_REGION and runs_on_cpu()
         count = self.population or (_NARROW if is_narrow else _WIDE)
-        if self._is_stuck(milestones, self.patience or _PATIENCE[count > _NARROW]):
+        if self._is_stuck(milestones, self.patience or _PATIENCE):
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
         generation, steps = len(milestones), float(self.steps)
         has_few_regions = LARGEST_REGION < junctions <= LARGE_NETWORK
-        may_restart = has_few_regions and count == _NARROW and generation % _FRESH_EVERY == 0
+        is_bold = generation % _BOLD_EVERY == 0 and self._is_stuck(milestones, 1)
         if has_few_regions and generation == 1:
             starts, noise = np.tile(state.best, (_NARROW, 1)), np.linspace(*_NOISE, _NARROW)
             population, steps = Population.at(starts, _HOT_STEP, noise), _LENGTHS[1] * steps
-        elif may_restart and self._is_stuck(milestones, 1):  # to bring regions from other minima
+        elif is_bold and has_few_regions and count == _NARROW:  # for regions from other minima
             starts = objective.plans.sample(random, count)
             population = Population.at(starts, _FRESH_STEP, random.uniform(*_NOISE, count))
         else:
-            population = _perturbed(objective, state, count, random)
+            population = _perturbed(objective, state, count, random, is_bold and count > _NARROW)
         return state._replace(stage=_DESCENT, population=population, steps=steps)
 
     def _is_stuck(self, milestones: Values, generations: int) -> bool:
@@ -192,16 +194,14 @@ class Auto(Method[Generations]):
 
 
 def _perturbed(
-    objective: Objective, state: Generations, count: int, random: np.random.Generator
+    objective: Objective, state: Generations, count: int, random: np.random.Generator, is_bold: bool
 ) -> Population:
     """Descents from the best plan, each hot in the region that was perturbed and calm elsewhere."""
-    regions, weight = (
-        Regions(objective, random),
-        state.population.curvature.mean(axis=0),
-    )
-    perturbed = [regions.perturbed(state.best, weight) for _ in range(count)]
+    regions, weight = Regions(objective, random), state.population.curvature.mean(axis=0)
+    perturbed = [regions.perturbed(state.best, weight, is_bold=is_bold) for _ in range(count)]
     starts, is_hot = map(np.array, zip(*perturbed, strict=True))
-    heat = _HOT_STEP if count == _NARROW else np.geomspace(*_WIDE_STEPS, count)[:, None]
+    heats = np.geomspace(*(_BOLD_STEPS if is_bold else _WIDE_STEPS), count)[:, None]
+    heat = _HOT_STEP if count == _NARROW else heats
     return Population.at(starts, np.where(is_hot, heat, _CALM_STEP), random.uniform(*_NOISE, count))
 
 

@@ -11,7 +11,7 @@ LARGEST_REGION = 48  # junctions
 LARGE_NETWORK = 150  # junctions; for each so many, one more region is perturbed at once
 
 _SMALLEST_REGION = 6
-_STRENGTH = (0.0, 0.7)  # of the way to a random plan
+_STRENGTH, _BOLD_STRENGTH = (0.0, 0.7), (0.3, 1.0)  # of the way to a random plan
 
 
 class Regions:
@@ -22,13 +22,16 @@ class Regions:
         self._plans, self._junction = objective.plans, objective.space.junction
         self._junctions = len(objective.problem.current_plan.cycles)
 
-    def perturbed(self, splits: Variables, weight: Variables) -> tuple[Variables, Region]:
+    def perturbed(
+        self, splits: Variables, weight: Variables, *, is_bold: bool = False
+    ) -> tuple[Variables, Region]:
         """The plan with a region moved toward random splits, and that region.
 
         `weight` says where the splits matter.
         """
         random = self._random
-        other = splits + random.uniform(*_STRENGTH) * (self._plans.sample(random) - splits)
+        strength = random.uniform(*(_BOLD_STRENGTH if is_bold else _STRENGTH))
+        other = splits + strength * (self._plans.sample(random) - splits)
         regions = range(1 + self._junctions // LARGE_NETWORK)
         region = np.any(
             [self._region(weight, _SMALLEST_REGION, LARGEST_REGION) for _ in regions], axis=0
