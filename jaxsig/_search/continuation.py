@@ -8,12 +8,19 @@ This is deterministic annealing (Rose, 1998).
 
 import contextlib
 import time
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxsig._assignment.arguments import roads_of
-from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until
+from jaxsig._assignment.choosing import is_small
+from jaxsig._assignment.solvers.chunks import (
+    OutOfTimeError,
+    compiling_until,
+    meanwhile,
+    unoptimised_if_small,
+)
 from jaxsig._gradients.objective import Evaluation, Objective, Variables
 from jaxsig._model.costs import bpr
 from jaxsig._model.problem import Problem
@@ -33,9 +40,9 @@ def is_worthwhile(objective: Objective) -> bool:
     """BPR has no wait at red, and there the lower bound gives a better start."""
     problem, graph = objective.problem, roads_of(objective.problem).graph
     is_rugged = problem.cost is not bpr and isinstance(problem.route_choice, Wardrop)
-    is_small = len(graph.origin_place) * len(graph.tail) <= _MOST_LOADINGS
+    is_affordable = len(graph.origin_place) * len(graph.tail) <= _MOST_LOADINGS
     has_time = objective.seconds_left >= _LEAST_SECONDS
-    return is_rugged and is_small and has_time and not problem._provenance.defaults.is_brief
+    return is_rugged and is_affordable and has_time and not problem._provenance.defaults.is_brief
 
 
 def continued(objective: Objective, start: Evaluation) -> Variables:
@@ -44,7 +51,10 @@ def continued(objective: Objective, start: Evaluation) -> Variables:
     problem, random = _in_single_precision(objective.problem), np.random.default_rng(0)
     cycle = np.mean(problem.current_plan.cycles)
     descent, at = Population.at(start.splits, 0, np.full(1, _NOISE)), None
-    with contextlib.suppress(OutOfTimeError), compiling_until(deadline):
+    meanwhile(partial(objective.gradient, start))  # so the search's kernels compile on an idle core
+    graph = roads_of(problem).graph
+    briefly = unoptimised_if_small(graph, is_brief=is_small(graph))
+    with contextlib.suppress(OutOfTimeError), compiling_until(deadline), briefly:
         for scale, step_size in zip(cycle * _SCALES, _STEP_SIZES, strict=True):
             drivers = problem.replace(route_choice=Logit(scale))
             smooth = Objective(drivers, gap=_GAP, space=objective.space)
