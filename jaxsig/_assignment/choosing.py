@@ -87,8 +87,7 @@ def choose_solver(
 
 def is_small(graph: Graph) -> bool:
     """Whether simplicial decomposition solves one plan sooner than Newton on routes."""
-    loadings = len(graph.origin_place) * len(graph.tail)
-    return loadings <= _SMALL_LOADINGS and _pool_entries(graph) <= _SMALL_POOL
+    return graph.loading_entries <= _SMALL_LOADINGS and _pool_entries(graph) <= _SMALL_POOL
 
 
 def is_large(graph: Graph) -> bool:

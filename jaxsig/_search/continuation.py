@@ -40,7 +40,7 @@ def is_worthwhile(objective: Objective) -> bool:
     """BPR has no wait at red, and there the lower bound gives a better start."""
     problem, graph = objective.problem, roads_of(objective.problem).graph
     is_rugged = problem.cost is not bpr and isinstance(problem.route_choice, Wardrop)
-    is_affordable = len(graph.origin_place) * len(graph.tail) <= _MOST_LOADINGS
+    is_affordable = graph.loading_entries <= _MOST_LOADINGS
     has_time = objective.seconds_left >= _LEAST_SECONDS
     return is_rugged and is_affordable and has_time and not problem._provenance.defaults.is_brief
 

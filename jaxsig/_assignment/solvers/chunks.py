@@ -57,7 +57,7 @@ def unoptimised_if_small(graph: Graph, *, is_brief: bool) -> Iterator[None]:
 
     They then compile in a third of the time, and run some four times as long.
     """
-    is_small = len(graph.origin_place) * len(graph.tail) <= _FEW_LOADINGS
+    is_small = graph.loading_entries <= _FEW_LOADINGS
     token = _is_brief.set(is_brief and is_small and runs_on_cpu())
     try:
         yield

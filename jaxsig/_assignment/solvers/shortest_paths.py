@@ -36,6 +36,11 @@ class Graph:
     origin_place: Int[np.ndarray, " origins"]  # positions in the flattened `origins`
     vertices: int = field(metadata={"static": True})
 
+    @property
+    def loading_entries(self) -> int:
+        """Origins times arcs: the size of one loading for each origin."""
+        return len(self.origin_place) * len(self.tail)
+
     def parts(self, count: int) -> list["Graph"]:
         """Copies of one shape that divide the clusters among them. The last may repeat some."""
         clusters = len(self.origins)
