@@ -38,7 +38,9 @@ _ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together hav
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
 
 _LEARNT = 0.5  # the share of delay that drivers count, if they are slow to settle to a stage
-_FIRST_DAY = 0.14  # the share by which a stage may raise the total time of any pattern
+# The share by which a stage may raise the total time of any pattern. Real drivers crowd a quick road
+# past its capacity now and then, and a stage that comes on such a day costs about twice as much.
+_FIRST_DAY = 0.08
 _STIFFNESS = 200.0  # of the penalty on a stage that raises it by more
 # Real drivers may be on a lane group that every pattern leaves nearly empty.
 _CAPACITY_KEPT = 0.8  # the share of each lane group's capacity that a stage leaves it

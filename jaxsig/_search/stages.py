@@ -21,6 +21,7 @@ _ALL_DELAY = (
     "Drivers have time to learn between stages, so here they count all of the delay, whatever "
     "--delay-weight says."
 )
+_STILL_GAINING = "The last stage still gained, so more --stages may gain more."
 
 
 def in_stages(
@@ -47,6 +48,8 @@ def in_stages(
         if not is_worthwhile or found.stop_reason == INTERRUPTED:
             break
         problem, options = found.problem, dataclasses.replace(options, start="current")
+    else:
+        notes += (_STILL_GAINING,)
     return _from_today(stages, notes)
 
 

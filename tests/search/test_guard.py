@@ -123,10 +123,17 @@ def test_stages_reach_the_best_plan_by_steps_that_each_work_at_once(staged):
     for stage, (before, after) in zip(staged.stages, pairwise(greens), strict=True):
         assert stage.initial_total_time == pytest.approx(tutorial_total(before), rel=1e-6)
         assert stage.total_time == pytest.approx(tutorial_total(after), rel=1e-6)
-        assert stage.first_day_total_time < 1.15 * stage.initial_total_time
+        assert stage.first_day_total_time < 1.09 * stage.initial_total_time
     assert staged.initial_total_time == pytest.approx(tutorial_total(TODAY), rel=1e-6)
     assert staged.history.iteration.tolist() == list(range(len(staged.history)))
     assert doubts(staged, "Put the stages into service in turn")
+
+
+def test_a_note_says_when_the_stages_ran_out_before_the_gains(problem, staged):
+    too_few = jaxsig.optimize(problem, stages=2, **BRIEF)
+    assert too_few.total_time > staged.total_time
+    assert any("more --stages" in note for note in too_few.notes)
+    assert not any("more --stages" in note for note in staged.notes)
 
 
 def test_a_stage_leaves_a_nearly_empty_street_most_of_its_capacity():
