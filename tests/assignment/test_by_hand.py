@@ -1,11 +1,13 @@
 """Cases small enough to solve on paper."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsig
 from jaxsig import Network, Signals, build_problem
+from jaxsig._assignment.assign import assign_on_routes
 from tests import independent
 from tests.model.crossing import crossing_network, crossing_signals, trips
 
@@ -55,6 +57,24 @@ def test_beckmann_counts_tolls(two_routes):
     problem = two_routes.replace(toll_factor=2)
     integral = (10 + 6) * 16 + 16**2 / 2 + 20 * 24 + 24**2 / 4
     assert jaxsig.beckmann(problem, exact(problem)) == pytest.approx(integral, rel=1e-12)
+
+
+def test_more_trips_spread_over_all_of_forty_parallel_roads_whichever_is_the_busiest():
+    """Only the first 31 routes of a pair record which links they share with the others."""
+
+    @jax.jit
+    def shares_of_another_trip(problem, start):
+        def flow(demand):
+            return jaxsig.equilibrium(problem.replace(demand=demand), start=start).flow
+
+        return jax.jacfwd(flow)(problem.demand)[:, 0]
+
+    roads = build_problem(linear(40 * "AB ", np.ones(40), 1), trips("AB", flow=100))
+    for is_busiest in np.eye(40, dtype=bool):
+        constant, slope = np.where(is_busiest, 1, 50), np.where(is_busiest, 1, 0.5)
+        problem = roads.replace(free_flow_time=constant, alpha=slope / constant)
+        start = assign_on_routes(problem, gap=1e-12)
+        assert_allclose(shares_of_another_trip(problem, start), 1 / slope / sum(1 / slope))
 
 
 def test_braess_paradox():

@@ -194,7 +194,8 @@ class Shifts(NamedTuple):
 
         zeros = jnp.zeros(jnp.broadcast_shapes(base_bit.shape, slope.shape[1:]), slope.dtype)
         own = choices.by_option.added_to(zeros, signed, choices.sharing)
-        return jnp.maximum(own - self.of_base(own), 0)
+        # A marked base shares all its segments with itself, so its own sum is negative.
+        return jnp.where(self.is_base, 0, jnp.maximum(own + abs(self.of_base(own)), 0))
 
 
 def merge(
