@@ -1,7 +1,7 @@
 """The routes that a batch of plans shares. The set changes between compiled calls, on the host."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -252,6 +252,10 @@ class RouteSet:
         rows = every.distinct(np.flatnonzero(is_kept))
         routes = every.take(rows)
         choices, option = merge(*routes, lambda needed: sizes(needed, self.choices.sizes))
+        outgrows = self.choices.is_vast and choices.sizes > self.choices.sizes
+        if outgrows and (self.credit[~self._is_used(shares)] > 0).any():
+            # The next vast size is four times this one, which routes kept in reserve do not repay.
+            return replace(self, credit=0 * self.credit).extended(found, shares, demand, sizes)
         is_old = rows < known
         credit = np.zeros(len(rows), int)
         credit[is_old] = self.credit[rows[is_old]]
