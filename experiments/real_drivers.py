@@ -12,7 +12,7 @@ from jaxsig._model.simulation import Habits
 from jaxsig._search.simulator_runs import SimulatorRuns, trip_times
 
 DAYS, SEEDS = 15, (1, 2, 3)
-STAGES = {"blocks": 3, "ring": 3, "bridges": 12}
+STAGES = {"blocks": 6, "ring": 6, "bridges": 24}
 
 
 def searches(problem: jaxsig.Problem, stages: int, **options: object) -> dict[str, list]:

@@ -68,7 +68,7 @@ SECTIONS = {
         {"seconds": 2, "seeds": 1},
     ),
     "growth": Section(comparisons.growth, GRIDS),
-    "progression": Section(partial(comparisons.progression, gap=1e-3), GRIDS, {"gap": 1e-8}),
+    "progression": Section(partial(comparisons.progression, gap=1e-4), GRIDS, {"gap": 1e-8}),
     "commands": Section(
         commands.first_answer,
         {

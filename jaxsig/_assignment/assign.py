@@ -64,8 +64,8 @@ def assign(
         gap: The relative gap to reach: by default 1e-8, or 1e-5 in float32.
         start: An earlier equilibrium of the same network, or one for each plan, to start from.
         solver: "newton", or Frank-Wolfe: "fw", "cfw" (conjugate) or "bfw" (bi-conjugate).
-        max_iterations: Rounds of Newton, from 1 and by default 200, or Frank-Wolfe iterations,
-            by default 10,000. A limit that is not reached changes nothing.
+        max_iterations: Rounds of Newton, from 1 and by default 200 (400 under progression), or
+            Frank-Wolfe iterations, by default 10,000. A limit that is not reached changes nothing.
         strict: Whether a missed gap is an error. If not, `converged` says which plans met it.
         memory: Bytes to work in, besides the results. A batch runs in chunks that fit.
 
@@ -122,7 +122,10 @@ class Assigner:
         sizes: Any = {"extra_padding": self.extra_padding, "known_sizes": self.known_sizes}
         solver = choose_solver(graph, supply, self.purpose, self.name, **sizes)
         on_columns = isinstance(getattr(solver, "inner", solver), SimplicialDecomposition)
-        in_steps = on_columns or isinstance(problem.route_choice, Logit)
+        # Progression may need more solves than Newton needs rounds, and has a limit of its own.
+        in_steps = (
+            on_columns or isinstance(problem.route_choice, Logit) or supply.offsets is not None
+        )
         most = checked_iterations(self.name, self.max_iterations, in_steps=in_steps)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
         chunks = chunks_for(graph, supply, self.memory, solver.entries_per_plan(graph))

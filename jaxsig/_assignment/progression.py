@@ -59,6 +59,7 @@ class _Iteration(NamedTuple):
     gap: PlanValues
     best_gap: PlanValues
     damping: PlanValues
+    resume_gap: PlanValues  # above which the acceleration rests
     rounds: PlanCounts
     stalled: PlanCounts
 
@@ -71,6 +72,9 @@ class WithProgression(Solver[State]):
         most_rounds: The most solves. The task's `max_iterations` limits them too.
         patience: The rounds after which a plan gives up if its gap has not fallen by a tenth.
         memory, ridge, least_damping: Of the acceleration.
+        short_step, rest: On a large grid, routes and platoons shift in many places at once, and
+            one extrapolation cannot suit them all. So if the gap stalls for `memory` rounds, the
+            factors take this share of a plain step, until it is the share `rest` of what it was.
         first_gap, forcing, margin: Each solve reaches the share `forcing` of the last true gap, or
             `first_gap` if that is less, but need not pass the share `margin` of the task's gap.
         rough_gap, rough_first_gap, rough_forcing: The same, for a task's gap of `rough_gap` or
@@ -84,6 +88,8 @@ class WithProgression(Solver[State]):
     memory: int = 12
     ridge: float = 1e-3
     least_damping: float = 0.3
+    short_step: float = 0.2
+    rest: float = 0.1
     first_gap: float = 1e-4
     forcing: float = 0.01
     margin: float = 0.1
@@ -161,8 +167,8 @@ class WithProgression(Solver[State]):
         xp = factor.__array_namespace__()
         one, none = xp.ones_like(factor[0]), xp.zeros(factor.shape[1], xp.int32)
         nothing = xp.zeros((self.memory, *factor.shape), factor.dtype)
-        history = History(nothing, nothing)
-        return _Iteration(factor, history, np.inf * one, np.inf * one, one, none, none)
+        history, unknown = History(nothing, nothing), np.inf * one
+        return _Iteration(factor, history, unknown, unknown, one, unknown, none, none)
 
     def _is_open(self, task: Task, state: _Iteration) -> Bool[Array, " batch"]:
         has_time = (state.rounds < task.max_iterations) & (state.rounds < self.most_rounds)
@@ -192,6 +198,9 @@ class WithProgression(Solver[State]):
         # unstable equilibrium or to none, so a step forward is taken instead.
         is_backward = ((factor - state.factor) * residual).sum(axis=0) < 0
         factor, history = _where(is_backward, (own + residual, fresh), (factor, history))
+        has_stalled = (state.stalled == self.memory) & (state.best_gap < state.resume_gap)
+        resume_gap = jnp.where(has_stalled, self.rest * state.best_gap, state.resume_gap)
+        factor = jnp.where(gap > resume_gap, state.factor + self.short_step * residual, factor)
         factor = jnp.maximum(factor, own / 2)
         has_gained = gap < 0.9 * state.best_gap
         is_rounding = abs(residual).max(axis=0) < jnp.finfo(own.dtype).eps ** 0.5
@@ -201,6 +210,7 @@ class WithProgression(Solver[State]):
             gap,
             jnp.where(has_gained, gap, state.best_gap),
             damping,
+            resume_gap,
             state.rounds + 1,
             jnp.where(has_gained, 0, state.stalled + jnp.where(is_rounding, self.patience // 5, 1)),
         )

@@ -1,11 +1,15 @@
 """Equilibria under progression, against a simulation of the platoons in small steps of time."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 import jaxsig
 from jaxsig import InputError
+from jaxsig._assignment import choosing
+from jaxsig._assignment.solvers.fixed_point import History
 from jaxsig._model.signal_paths import signal_paths_of
 from tests import independent
 from tests.street import EAST, LINKS, SATURATION, street
@@ -97,6 +101,14 @@ def test_factors_that_have_not_settled_are_no_equilibrium(busy):
     gap = 1 - busy.demand @ independent.shortest_times(busy, time) / (flow @ time)
     assert not solved.converged
     assert solved.gap == pytest.approx(gap)
+
+
+def test_short_steps_go_on_where_the_acceleration_gets_nowhere(busy, monkeypatch):
+    expected = np.asarray(jaxsig.assign(busy).flow)
+    monkeypatch.setattr(History, "extrapolated", lambda history, *_: history.points[0])
+    # With a memory of its own, it shares no compiled code with other tests.
+    monkeypatch.setattr(choosing, "WithProgression", partial(choosing.WithProgression, memory=3))
+    assert jaxsig.assign(busy, gap=1e-7).flow == pytest.approx(expected, abs=0.01)
 
 
 def test_turning_flows_fit_the_links_and_favour_going_straight_on():
