@@ -20,6 +20,7 @@ _WARM_GAP = 1e-8
 _TIGHT_GAP = 1e-10
 _FRANK_WOLFE_GAP = 1e-4
 _DIFFERENCE_STEP = 1e-4
+_DIFFERENCE_GAP = 1e-12  # at 1e-10, the differences themselves are out by 1%
 _GRADIENT_TOLERANCE = 1e-2  # leaves room for a kink within a step of the plan
 
 
@@ -119,7 +120,7 @@ def central_differences(bench: Bench, case: Case) -> Iterator[Row]:
     plans = new_plans(problem, 1)
     steps = _DIFFERENCE_STEP * np.eye(len(problem.phases))
     shifted = plans + np.vstack([steps, -steps])
-    start = bench.run(workloads.first_of, case, np.vstack([plans, shifted]), _TIGHT_GAP)
+    start = bench.run(workloads.first_of, case, np.vstack([plans, shifted]), _DIFFERENCE_GAP)
     implicit, (exact, flow) = bench.time(workloads.gradient, case, plans[0], start)
     central, (totals, flows) = bench.time(workloads.value, case, shifted, start)
     implicit = checked(problem, plans, implicit, flow[None])
@@ -128,7 +129,7 @@ def central_differences(bench: Bench, case: Case) -> Iterator[Row]:
     estimate = np.subtract(*np.split(totals, 2)) / (2 * _DIFFERENCE_STEP)
     error = np.linalg.norm(estimate - exact) / np.linalg.norm(estimate)
     agreement = f"the gradients differ by {error:.1e} of their norm"
-    found = [*faults(implicit, _TIGHT_GAP), *faults(central, _TIGHT_GAP)]
+    found = [*faults(implicit, _DIFFERENCE_GAP), *faults(central, _DIFFERENCE_GAP)]
     if not error <= _GRADIENT_TOLERANCE:
         found.append(agreement)
     work = f"Implicit gradient, against central differences in a batch of {len(shifted)}"
