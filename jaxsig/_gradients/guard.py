@@ -38,8 +38,8 @@ _ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together hav
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
 
 _LEARNT = 0.5  # the share of delay that drivers count, if they are slow to settle to a stage
-# The share by which a stage may raise the total time of any pattern. Real drivers crowd a quick road
-# past its capacity now and then, and a stage that comes on such a day costs about twice as much.
+# The share by which a stage may raise the total time of any pattern. Now and then real drivers
+# crowd a quick road past its capacity, and a stage that comes on such a day costs far more.
 _FIRST_DAY = 0.08
 _STIFFNESS = 200.0  # of the penalty on a stage that raises it by more
 # Real drivers may be on a lane group that every pattern leaves nearly empty.
