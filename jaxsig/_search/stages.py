@@ -30,7 +30,7 @@ def in_stages(
     """Call `search(problem, options, number)` for each stage, until one gains nothing."""
     assert options.stages is not None
     deadline, stages = time.perf_counter() + options.model_seconds, list[Result]()
-    notes = () if problem.delay_weight == 1 else (_ALL_DELAY,)
+    notes: tuple[str, ...] = () if problem.delay_weight == 1 else (_ALL_DELAY,)
     problem = problem.replace(delay_weight=1)
     for number in range(1, options.stages + 1):
         if options.time_limit is not None:
