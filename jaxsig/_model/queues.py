@@ -46,12 +46,28 @@ def block_storage(problem: Problem, supply: ArcSupply) -> Float[np.ndarray, " si
 
     Not every format gives lengths and lanes, so they follow from cruise times and saturation flows.
     """
-    paths, index = signal_paths_of(problem._layout), supply.arc_index
+    paths, storage = signal_paths_of(problem._layout), np.full(supply.arc_index.signalised, np.inf)
+    np.minimum.at(storage, paths.target, _path_storage(problem, supply))
+    return storage
+
+
+def interlocking(
+    problem: Problem, supply: ArcSupply, queues: Float[np.ndarray, " signalised"]
+) -> list[tuple[int, int]]:
+    """The pairs of junctions, by position, where a queue at each reaches back to the other."""
+    paths = signal_paths_of(problem._layout)
+    is_full = queues[paths.target] > _path_storage(problem, supply)
+    ends = (paths.junction[groups[is_full]].tolist() for groups in (paths.source, paths.target))
+    blocked = set(zip(*ends, strict=True))
+    return sorted((one, other) for one, other in blocked if one < other and (other, one) in blocked)
+
+
+def _path_storage(problem: Problem, supply: ArcSupply) -> Float[np.ndarray, " paths"]:
+    """Without limit on a path that stays within one junction."""
+    paths = signal_paths_of(problem._layout)
+    lanes = likely_lanes(supply.arc_index, supply.service_saturation()[:, 0])[paths.target]
     is_block = paths.junction[paths.source] != paths.junction[paths.target]
-    seconds = np.full(index.signalised, np.inf)
-    cruise = np.asarray(paths.cruise(problem.free_flow_time))
-    np.minimum.at(seconds, paths.target[is_block], cruise[is_block])
-    return STORED * likely_lanes(index, supply.service_saturation()[:, 0]) * seconds
+    return np.where(is_block, STORED * lanes * paths.cruise(problem.free_flow_time), np.inf)
 
 
 def likely_lanes(

@@ -14,7 +14,7 @@ from jaxsig._assignment.result import Equilibrium, measure
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._errors import how_many, some_of
 from jaxsig._model.problem import Problem
-from jaxsig._model.queues import block_storage, mean_queues
+from jaxsig._model.queues import block_storage, interlocking, mean_queues
 from jaxsig._model.supply import ArcSupply, ArcValues
 from jaxsig._search.result import Result
 
@@ -23,6 +23,7 @@ _MODEL_ERROR = 0.1  # of a saturation flow
 _SOME_GAIN = 0.01  # of the total time; a smaller one promises nothing
 _KEPT = 0.6  # the share of a gain that must survive each change to the model
 _OVERLOADED = 1.2  # volume / capacity
+_BUSY_CYCLE = 2.0  # times the mean queue; about the 95th percentile of a short one
 
 
 class _Outcome(NamedTuple):
@@ -75,12 +76,18 @@ def _reasons(result: Result) -> Iterator[str]:
             yield f"If saturation flows are {_MODEL_ERROR:.0%} {word}, it is {left:.1%}."
     if new._has_progression and (left := gain(has_platoons=False)) < least:
         yield f"It needs platoons to arrive on time: if they break up, it is {left:.1%}."
-    longest = np.maximum(block_storage(problem, new._supply(problem, on_host=True)), before.queues)
-    if (spilling := np.flatnonzero(after.queues > longest + 1)).size:
-        names = np.array(problem._phases.names, object)[problem._layout.arc_index.group_junction]
+    supply, names = new._supply(problem, on_host=True), problem._phases.names
+    is_spilling = after.queues > np.maximum(block_storage(problem, supply), before.queues) + 1
+    if spilling := dict.fromkeys(supply.arc_index.group_junction[is_spilling]):
         yield (
-            f"At junction {some_of(list(dict.fromkeys(names[spilling])))}, a queue grows and "
+            f"At junction {some_of([names[at] for at in spilling])}, a queue grows and "
             "reaches back to the signal before it."
+        )
+    if pairs := interlocking(problem, supply, _BUSY_CYCLE * after.queues):
+        between = some_of([f"{names[one]} and {names[other]}" for one, other in pairs])
+        yield (
+            f"In a busy cycle, queues fill the road between junctions {between} in both "
+            "directions, so vehicles that turn there can lock each other in."
         )
 
 

@@ -217,3 +217,14 @@ def test_a_gain_that_comes_from_an_overloaded_start_is_doubted(east, is_doubted)
     assert result.total_time < 0.9 * result.initial_total_time
     assert bool(doubts(result, "is in doubt")) is is_doubted
     assert bool(doubts(result, f"modelled at {east / 780:.2f} times capacity")) is is_doubted
+
+
+@pytest.mark.parametrize(
+    ("block", "west", "can_lock"), [(3.0, 600, True), (3.0, 0, False), (20.0, 600, False)]
+)
+def test_queues_that_fill_a_block_in_both_directions_are_doubted(block, west, can_lock):
+    """A block of 3 s holds about five vehicles, and two arrive in every 12 s of red."""
+    result = jaxsig.optimize(street(block, west=west, bypass=9000.0), guard=True, **BRIEF)
+    assert result.total_time < 0.95 * result.initial_total_time
+    assert bool(doubts(result, "lock each other in")) is can_lock
+    assert bool(doubts(result, "junctions 1 and 2, 2 and 3 in both")) is can_lock
