@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsig._assignment.solvers.batching import each_plan, plan_by_plan
-from jaxsig._assignment.solvers.linear_algebra import conjugate_gradients
+from jaxsig._assignment.solvers.linear_algebra import conjugate_gradients, squared_norm
 from jaxsig._assignment.solvers.logit_loading import Loading, Moves, StretchValues
 from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
 from jaxsig._assignment.solvers.supply import (
@@ -31,6 +31,7 @@ from jaxsig._assignment.solvers.supply import (
 Scalar = Float[Array, ""]
 
 _PRODUCTS_PER_ARC = 4  # the most for a derivative
+_ROUGHEST = 0.01  # the relative error of a product
 
 
 @dataclass(frozen=True)
@@ -193,12 +194,12 @@ class _Point(NamedTuple):
         gap = share_of(abs(loaded - flow).sum(), jnp.maximum(loaded, flow).sum())
         return cls(flow, time, slope, loading, loaded - flow, gap)
 
-    def change(self, moves: Moves, cost: StretchValues, demand: Array, error: float) -> ArcValues:
+    def change(self, moves: Moves, cost: StretchValues, demand: Array, error: Any) -> ArcValues:
         """Of the loading, for use in a solve that may leave this error."""
         flow = self.loading.change(moves.graph, cost, demand, error / 10)
         return moves.on_arcs(flow, len(self.flow))[:, None]
 
-    def response(self, moves: Moves, cost: ArcValues, error: float) -> ArcValues:
+    def response(self, moves: Moves, cost: ArcValues, error: Any) -> ArcValues:
         """`H cost`."""
         same = jnp.zeros(len(moves.graph.pair_member), cost.dtype)
         return self.change(moves, moves.joined(moves.along(cost[:, 0])), same, error)
@@ -207,9 +208,13 @@ class _Point(NamedTuple):
         self, moves: Moves, right_side: ArcValues, error: float, products: int
     ) -> tuple[ArcValues, PlanValues]:
         """`(I - H D)⁻¹ right_side`, and the relative error that is left."""
+        size = squared_norm(right_side, self.slope)
 
         def product(change: ArcValues) -> ArcValues:
-            return self.slope * (change - self.response(moves, self.slope * change, error))
+            # Later directions are shorter, and need fewer digits (Simoncini and Szyld, 2003).
+            shrunk = jnp.sqrt(squared_norm(change, self.slope) / size)[0]
+            allowed = jnp.fmax(error, jnp.minimum(error / shrunk, _ROUGHEST))
+            return self.slope * (change - self.response(moves, self.slope * change, allowed))
 
         change, rest, left = conjugate_gradients(
             product, self.slope * right_side, 1 / self.slope, error, products
