@@ -3,7 +3,8 @@
 Generation 0 is one mild descent, which makes most of the gain at the least cost. Later ones reheat
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
 and as its generations are narrow, they also start afresh from random plans while they are stuck.
-Wide generations that are stuck perturb more boldly instead.
+Wide generations that are stuck perturb more boldly instead. If most greens of the best plan are at
+a bound, every second wide generation breeds a pool of plans, in rounds of short descents.
 """
 
 import time
@@ -15,20 +16,29 @@ import numpy as np
 from jaxsig._assignment.solvers.chunks import runs_on_cpu
 from jaxsig._errors import check_number
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Variables
+from jaxsig._search.breeding import Pool, bred, is_extreme, selected
 from jaxsig._search.descents import COOL, Population, moved
 from jaxsig._search.gradient import Descent, Gradient
 from jaxsig._search.method import Method, Status, has_gained
-from jaxsig._search.perturbation import LARGE_NETWORK, LARGEST_REGION, Regions, combined
+from jaxsig._search.perturbation import (
+    LARGE_NETWORK,
+    LARGEST_REGION,
+    SMALLEST_REGION,
+    Regions,
+    combined,
+)
 
 _FIRST_STEP, _CALM_STEP, _HOT_STEP = 0.06, 0.03, 0.6  # step sizes, as shares of the cycle
 _WIDE_STEPS = (0.08, 0.4)  # in a wide generation, whose descents can afford to differ
 _BOLD_STEPS = (0.2, 0.8)  # likewise, while the search is stuck
 _FRESH_STEP = 0.25  # from a random plan
+_BRED_STEP, _BRED_NOISE, _BRED_LENGTH = 0.3, 0.05, 0.25  # of the descents in a round of breeding
+_ROUNDS = 12  # of breeding, in one generation
 _NOISE = (0.15, 0.4)  # the range among a generation's descents
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _NARROW, _WIDE = 2, 16  # descents
 _PATIENCE = 10  # generations
-_BOLD_EVERY = 2  # generations, while they gain nothing
+_BOLD_EVERY = 2  # generations; one of so many may be bold, or may breed
 _CROSSOVERS_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _DESCENT_SHARE = 0.7  # of the time left, within which a descent is made to cool
@@ -55,6 +65,8 @@ class Generations(NamedTuple):
     crossovers: int = 0
     combined: Variables | None = None  # all that gained in the last crossover, at once
     polish: Descent | None = None
+    pool: Pool | None = None
+    rounds: int = 0  # of breeding, that are to follow these descents
 
 
 @dataclass(frozen=True)
@@ -120,12 +132,30 @@ class Auto(Method[Generations]):
         else:
             gap = _COOL_GAP if progress > COOL else _HOT_GAP
             state = state._replace(latest=objective(state.population.splits, state.latest, gap=gap))
-        return state._replace(
-            stage=_DESCENT if progress < 1 - by_steps / 2 else _CROSSOVER,
+        is_over = progress >= 1 - by_steps / 2
+        state = state._replace(
+            stage=_CROSSOVER if is_over else _DESCENT,
             population=moved(objective, state.population, state.latest, progress, random),
             progress=progress,
             paces=(*state.paces, time.perf_counter() - began)[-_PACE_WINDOW:],
             is_hurried=bool(state.is_hurried or by_clock > by_steps),
+        )
+        return self._next_round(objective, state, random) if is_over and state.rounds else state
+
+    def _next_round(
+        self, objective: Objective, state: Generations, random: np.random.Generator
+    ) -> Generations:
+        """The last round refines the plans of the pool, which short descents have left rough."""
+        ends = state.population
+        pool, count = selected(state.pool, ends.best, ends.best_value), len(ends.best)
+        rounds = state.rounds - 1 if _steps_left(objective, state) > self.steps else 0
+        if rounds:
+            starts, step_size = bred(pool, objective, count, random), _BRED_STEP
+        else:
+            starts, step_size = np.resize(pool.plans, ends.best.shape), _FIRST_STEP
+        population = Population.at(starts, step_size, np.full(count, _BRED_NOISE))
+        return state._replace(
+            stage=_DESCENT, population=population, progress=0.0, pool=pool, rounds=rounds
         )
 
     def _cross(
@@ -166,13 +196,19 @@ class Auto(Method[Generations]):
 
         generation, steps = len(milestones), float(self.steps)
         has_few_regions = LARGEST_REGION < junctions <= LARGE_NETWORK
-        is_bold = generation % _BOLD_EVERY == 0 and self._is_stuck(milestones, 1)
+        is_turn = generation % _BOLD_EVERY == 0
+        is_bold = is_turn and self._is_stuck(milestones, 1)
+        may_breed = is_turn and count > _NARROW and junctions > SMALLEST_REGION
         if has_few_regions and generation == 1:
             starts, noise = np.tile(state.best, (_NARROW, 1)), np.linspace(*_NOISE, _NARROW)
             population, steps = Population.at(starts, _HOT_STEP, noise), _LENGTHS[1] * steps
         elif is_bold and has_few_regions and count == _NARROW:  # for regions from other minima
             starts = objective.plans.sample(random, count)
             population = Population.at(starts, _FRESH_STEP, random.uniform(*_NOISE, count))
+        elif may_breed and is_extreme(objective.plans, state.best):
+            starts = bred(state.pool, objective, count, random)
+            population = Population.at(starts, _BRED_STEP, np.full(count, _BRED_NOISE))
+            state, steps = state._replace(rounds=_ROUNDS), _BRED_LENGTH * steps
         else:
             population = _perturbed(objective, state, count, random, is_bold and count > _NARROW)
         return state._replace(stage=_DESCENT, population=population, steps=steps)

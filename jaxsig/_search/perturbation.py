@@ -7,11 +7,11 @@ from jaxsig._gradients.objective import Batch, Objective, Variables
 
 Region = Bool[np.ndarray, " phases"]
 
-LARGEST_REGION = 48  # junctions
+SMALLEST_REGION, LARGEST_REGION = 6, 48  # junctions
 LARGE_NETWORK = 150  # junctions; for each so many, one more region is perturbed at once
 
-_SMALLEST_REGION = 6
 _STRENGTH, _BOLD_STRENGTH = (0.0, 0.7), (0.3, 1.0)  # of the way to a random plan
+_REVERSAL = 3.0  # times the spread of the noise that is added to the reversed splits
 
 
 class Regions:
@@ -34,9 +34,14 @@ class Regions:
         other = splits + strength * (self._plans.sample(random) - splits)
         regions = range(1 + self._junctions // LARGE_NETWORK)
         region = np.any(
-            [self._region(weight, _SMALLEST_REGION, LARGEST_REGION) for _ in regions], axis=0
+            [self._region(weight, SMALLEST_REGION, LARGEST_REGION) for _ in regions], axis=0
         )
         return np.where(region, other, splits), region
+
+    def reversed(self, splits: Variables) -> Variables:
+        """The plan in which a few neighbours give their green to phases that had little."""
+        other = self._plans.project(self._random.normal(size=len(splits)) - _REVERSAL * splits)
+        return np.where(self._region(np.ones(len(splits)), 1, SMALLEST_REGION), other, splits)
 
     def crossed(self, splits: Variables, other: Variables, weight: Variables) -> Variables:
         """The plan with a region, in which the two differ, taken from the other."""
