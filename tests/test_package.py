@@ -81,6 +81,11 @@ def test_importing_the_package_does_not_load_jax():
     run_python("import sys, jaxsig; assert 'jax' not in sys.modules")
 
 
+def test_a_run_imports_no_slow_library_before_it_needs_it():
+    slow = {"matplotlib", "optax", "scipy.cluster", "scipy.spatial", "scipy.special", "sumolib"}
+    run_python(f"import sys, jaxsig._results.runs; assert not {slow} & sys.modules.keys()")
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_follow_the_layers(layer):
     files = list((PACKAGE / layer).rglob("*.py"))

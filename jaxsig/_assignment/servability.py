@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
-import scipy  # which imports each of its parts when that is first used
+import scipy
 from jaxtyping import Float, Int
 
 from jaxsig._assignment.arguments import check_start

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import dijkstra
 
 from jaxsig._assignment.arguments import roads_of
@@ -192,7 +191,7 @@ def _between(network: Network, ends: set[Label], barred: Collection[Label]) -> s
 
 
 def _require_connection(network: Network, listed: Nodes, inside: set[Label]) -> None:
-    parts = DisjointSet(inside)
+    parts = scipy.cluster.hierarchy.DisjointSet(inside)
     for tail, head in zip(network.from_node, network.to_node, strict=True):
         if tail in inside and head in inside:
             parts.merge(tail, head)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
-from scipy.special import kl_div
 
 from jaxsig._assignment.assign import Assigner
 from jaxsig._assignment.loading import arc_shares, demand_gradient
@@ -55,7 +54,7 @@ class Misfit:
 
     def __call__(self, demand: PerPair, flow: PerCount) -> float:
         of_counts = GOOD_GEH**2 * (self._excess(flow) - 1).sum()
-        return float(of_counts + self.prior_weight * kl_div(demand, self.prior).sum())
+        return float(of_counts + self.prior_weight * scipy.special.kl_div(demand, self.prior).sum())
 
     def slope(self, flow: PerCount) -> PerCount:
         """The derivative in each counted flow."""

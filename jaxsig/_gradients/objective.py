@@ -10,9 +10,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
-from scipy.spatial.distance import cdist
 
 from jaxsig._assignment.arguments import checked_gap, checked_iterations, checked_splits, roads_of
 from jaxsig._assignment.assign import Assigner
@@ -306,7 +306,8 @@ class Objective:
         if start is None or not np.isfinite(start.gap).any():
             return None
         scenarios = len(self._weights)
-        distance = np.where(np.isfinite(start.gap), cdist(values, start.splits), np.inf)
+        distance = scipy.spatial.distance.cdist(values, start.splits)
+        distance = np.where(np.isfinite(start.gap), distance, np.inf)
         rows = (scenarios * distance.argmin(axis=1)[:, None] + np.arange(scenarios)).ravel()
         return start._equilibria[rows if np.ptp(rows) else rows[0]]
 

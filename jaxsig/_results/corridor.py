@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from jaxsig._errors import InputError, some_of
 from jaxsig._model.columns import Label, as_label, rows_by_key
@@ -110,7 +110,7 @@ def coordinated_sizes(cycles: Mapping[Label, float], segments: pd.DataFrame) -> 
     Signals on one cycle do, whatever their groups are called. So do successive signals where one
     cycle divides the other, as a band passes those too.
     """
-    together, first = DisjointSet(cycles), dict[float, Label]()
+    together, first = scipy.cluster.hierarchy.DisjointSet(cycles), dict[float, Label]()
     for junction, cycle in cycles.items():
         together.merge(junction, first.setdefault(round(cycle, 3), junction))
     for ends in zip(segments["junction"], segments["next_junction"], strict=True):

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
-from scipy.cluster.hierarchy import DisjointSet
 
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._gradients.objective import Evaluation, Objective
@@ -42,7 +41,7 @@ def propose_groups(
     sizes, may_join = Counter(scope.groups), scope.may_coordinate
     labels = [None if sizes[own] == 1 and lone_groups_join else own for own in scope.groups]
     cycles, cost = _cycle_costs(objective, fixed)
-    joined = DisjointSet(range(len(labels)))
+    joined = scipy.cluster.hierarchy.DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):
         if label is not None and (first := labels.index(label)) != junction:
             total = cost[joined[first]] + cost[junction]

@@ -8,7 +8,6 @@ it stays accurate however thin the covariance becomes.
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtri
 
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values
 from jaxsig._model.feasible import FeasiblePlans
@@ -181,7 +180,7 @@ def resizing(accepted: float, proposed: int, target: float) -> float:
     On a quadratic in many dimensions the share is 2·Φ(-length), in suitable units.
     """
     share = (accepted + target) / (proposed + 1)
-    change = ndtri(target / 2) / ndtri(share / 2)
+    change = scipy.special.ndtri(target / 2) / scipy.special.ndtri(share / 2)
     return float(np.clip(change, 1 / _GREATEST_RESIZE, _GREATEST_RESIZE))
 
 

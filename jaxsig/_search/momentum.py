@@ -1,9 +1,9 @@
 """Gradient descent with momentum, used by `auto` and by the multi-start stage for offsets."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import optax
 from jaxtyping import Float
 
 from jaxsig._model.feasible import FeasiblePlans
@@ -25,23 +25,24 @@ def accelerated(
         scale: The steepest slope that each junction has lately had.
         memory: The share of that scale which is kept at each step.
     """
+    import optax  # late, as `assign` should not wait for it
+
+    by_steepest = optax.GradientTransformation(np.zeros_like, partial(_scaled, plans, memory))
     # This is `optax.ema` without its counter of steps, which would compile kernels outside `jit`.
     mean = optax.scale(1 - _MOMENTUM), optax.trace(_MOMENTUM)
-    descent = optax.chain(_scale_by_steepest(plans, memory), *mean)
+    descent = optax.chain(by_steepest, *mean)
     state = scale, optax.EmptyState(), optax.TraceState(velocity)
     velocity, (scale, *_) = descent.update(downhill, state)
     return velocity, scale
 
 
-def _scale_by_steepest(plans: FeasiblePlans, memory: float) -> optax.GradientTransformation:
+def _scaled(
+    plans: FeasiblePlans, memory: float, slopes: Batch, scale: Batch, params: Any = None
+) -> tuple[Batch, Batch]:
     """As in Adamax, but with one scale for each junction, so that the plain projection is right.
 
     Busy and quiet junctions then take steps of the same length.
     """
-
-    def update(slopes: Batch, scale: Batch, params: Any = None) -> tuple[Batch, Batch]:
-        xp = slopes.__array_namespace__()
-        scale = largest(plans, slopes, memory * scale)
-        return slopes / xp.where(scale > 0, scale, 1), scale
-
-    return optax.GradientTransformation(np.zeros_like, update)
+    xp = slopes.__array_namespace__()
+    scale = largest(plans, slopes, memory * scale)
+    return slopes / xp.where(scale > 0, scale, 1), scale

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy  # which imports each of its parts when that is first used
+import scipy
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 

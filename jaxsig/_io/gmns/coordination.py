@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.cluster.hierarchy import DisjointSet
 
 from jaxsig._errors import InputError, some_of
 from jaxsig._io.gmns.plans import TimingPhase
@@ -205,7 +205,8 @@ class Coordination:
         master is new and they have stated offsets, as some may be held at those.
         """
         root = {own: _root(masters, own) for own in times}
-        together, first = DisjointSet([*times, *root.values()]), dict[float, Label]()
+        together = scipy.cluster.hierarchy.DisjointSet([*times, *root.values()])
+        first: dict[float, Label] = {}
         for own in times:
             together.merge(own, root[own])
             together.merge(own, first.setdefault(cycles[own], own))
@@ -298,7 +299,7 @@ def _groups(
     if table:
         rows = zip(*(labels(table, name) for name in _TIES.required), strict=True)
         ties = [(own, to) for plan, own, to in rows if plan in chosen and to is not None]
-    leader = DisjointSet([*cycle, *(end for tie in ties for end in tie)])
+    leader = scipy.cluster.hierarchy.DisjointSet([*cycle, *(end for tie in ties for end in tie)])
     for tie in ties:
         leader.merge(*tie)
     tied = {end for tie in ties for end in tie} & cycle.keys()

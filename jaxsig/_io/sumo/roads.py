@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse.csgraph import breadth_first_order, dijkstra
-from sumolib.net import NetReader
 
 from jaxsig._errors import LINKS, NODES, InputError
 from jaxsig._io.sumo.files import Element, elements
@@ -41,6 +40,8 @@ class SumoRoads:
     """
 
     def __init__(self, path: Path) -> None:
+        from sumolib.net import NetReader  # late, as other formats should not wait for it
+
         reader = NetReader(withPedestrianConnections=True)
         self.logics: list[Element] = []
         self.lines: dict[str, int] = {}
@@ -244,7 +245,7 @@ def _is_road(edge: Edge) -> bool:
     return edge.getFunction() == ""
 
 
-def _feed(reader: NetReader, element: Element) -> None:
+def _feed(reader: Any, element: Element) -> None:
     """Hand sumolib what was parsed here, as its own parser has no limits."""
     attributes = element.attributes
     if element.tag == "lane":

@@ -15,7 +15,7 @@ from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
+import scipy
 
 from jaxsig._errors import Source
 from jaxsig._io.sumo.capacity import Capacities, Queue, drives, gives_way, signal_of
@@ -170,7 +170,7 @@ class Tables:
 
     def _groups(self, used: set[str]) -> dict[str, str]:
         """Neighbours that share a cycle today may be coordinated, so they go on sharing one."""
-        tied = DisjointSet(self.programs)
+        tied = scipy.cluster.hierarchy.DisjointSet(self.programs)
         used = {name for name in used if self.programs[name].offset is not None}
         for one, other in self.roads.neighbours(_COUPLED):
             if {one, other} <= used and self.programs[one].cycle == self.programs[other].cycle:
@@ -179,7 +179,7 @@ class Tables:
 
     def lane_groups(self) -> dict[Turn, int]:
         """The lane group of each turn at a signal. Queues with a turn in common are one group."""
-        shared = DisjointSet(chain(*self.queues.values()))
+        shared = scipy.cluster.hierarchy.DisjointSet(chain(*self.queues.values()))
         for own in self.queues.values():
             for turn in own:
                 shared.merge(own[0], turn)
