@@ -28,14 +28,13 @@ from jaxsig._assignment.result import (
     assemble,
     measure,
 )
-from jaxsig._assignment.solvers.chunks import MEMORY_BUDGET, chunks_for, compiled
+from jaxsig._assignment.solvers.chunks import MEMORY_BUDGET, chunks_for, compiled, is_brief
 from jaxsig._assignment.solvers.route_generation import KnownSizes
 from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Task, starting_at
 from jaxsig._errors import ConvergenceError, InputError, some_of
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
-from jaxsig._model.route_choice import Logit
 from jaxsig._model.supply import arc_supply
 
 
@@ -119,14 +118,10 @@ class Assigner:
         plan = jax.tree.map(lambda x: np.asarray(x, problem.dtype), plan)
         demand = np.asarray(problem.demand if demand is None else demand, problem.dtype)
         supply, target = arc_supply(problem, plan, on_host=True), np.asarray(self.gap, demand.dtype)
-        sizes: Any = {"extra_padding": self.extra_padding, "known_sizes": self.known_sizes}
+        extra_padding = self.extra_padding or is_brief()
+        sizes: Any = {"extra_padding": extra_padding, "known_sizes": self.known_sizes}
         solver = choose_solver(graph, supply, self.purpose, self.name, **sizes)
-        on_columns = isinstance(getattr(solver, "inner", solver), SimplicialDecomposition)
-        # Progression may need more solves than Newton needs rounds, and has a limit of its own.
-        in_steps = (
-            on_columns or isinstance(problem.route_choice, Logit) or supply.offsets is not None
-        )
-        most = checked_iterations(self.name, self.max_iterations, in_steps=in_steps)
+        most = checked_iterations(self.name, self.max_iterations, in_steps=not solver.counts_rounds)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
         chunks = chunks_for(graph, supply, self.memory, solver.entries_per_plan(graph))
         chunks = dataclasses.replace(chunks, deadline=self.deadline)
@@ -137,6 +132,7 @@ class Assigner:
             first = as_start(jax.tree.map(np.asarray, start))
             fits = bool(np.all(np.asarray(start._shared.demand) == demand))
         solution = solver.solve_on_host(graph, task, solver.resume(graph, first, fits), chunks)
+        on_columns = isinstance(getattr(solver, "inner", solver), SimplicialDecomposition)
         if on_columns and self.max_iterations is not None and not (solution.gap <= target).all():
             # The limit is in rounds, and a round on routes does the work of many of these steps.
             return dataclasses.replace(self, purpose="routes").solve(problem, plan, start, demand)

@@ -77,7 +77,7 @@ def check(network: NetworkArgument, problem: ProblemOptions) -> Exit:
 class AssignOptions(EquilibriumOptions, total=False):
     max_iterations: Annotated[
         int | None,
-        option("N", "The solver's iteration limit (default 200 for newton, else 10,000)."),
+        option("N", "The iteration limit (newton: 200, or 400 with progression; else 10,000)."),
     ]
 
 
@@ -91,7 +91,9 @@ def assign(
     and time, and each signal's delays; with --signals auto also the signal table, for you to edit.
     """
     run = open_run(network, problem, out)
-    with solving("Assigning"):
+    from jaxsig._assignment.solvers.traces import keeping_traces
+
+    with solving("Assigning"), keeping_traces():
         summary = run.assign(**solve).summary
     show_outcome(summary)
     return conclude(summary, out, kept="the flows")

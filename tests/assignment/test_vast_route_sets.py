@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 import jaxsig
 from experiments.networks import street_grid
 from jaxsig._assignment import choosing
+from jaxsig._assignment.result import as_start
 from jaxsig._assignment.solvers import choices, route_generation
+from jaxsig._assignment.solvers.route_set import RouteSet
 from jaxsig.search import Objective
 from tests import independent
 from tests.random_networks import random_plans, random_problem, with_random_values
@@ -74,3 +76,16 @@ def test_the_gradient_on_a_vast_set_matches_differences_of_a_batch():
         jaxsig.assign(problem, np.array([plan + step, plan - step]), gap=1e-13).total_time
     )
     assert_allclose(gradient @ step, (ahead - behind) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("growth", "keeps_idle_routes"), [(1, True), (4, False)])
+@pytest.mark.usefixtures("always_vast")
+def test_idle_routes_go_before_a_vast_set_takes_its_next_size(growth, keeps_idle_routes):
+    problem = with_random_values(random_problem(), 1)
+    problem = problem.replace(demand=5 * problem.demand)
+    start = as_start(jax.device_get(jaxsig.assign(problem, gap=1e-11)))
+    routes, demand = RouteSet.unpack(start.routes), np.asarray(problem.demand)[:, None]
+    is_first = routes.choices.rank[:, None] == 0  # all other routes were in use, and are now idle
+    shares = np.where(is_first, 1.0, 0)
+    grown, _ = routes.extended([], shares, demand, lambda _, now: (now[0], growth * now[1]))
+    assert grown.has_choice is keeps_idle_routes

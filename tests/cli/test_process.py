@@ -43,7 +43,8 @@ def test_a_piped_run_is_plain_in_64_bits_and_fills_the_cache(python, tmp_path):
     assert (run.returncode, run.stderr) == (0, "")
     assert "\x1b" not in run.stdout
     assert jaxsig.read_results(tmp_path / "grid").summary["options"]["dtype"] == "float64"
-    assert list(tmp_path.glob("home/**/jaxsig/jax/*"))
+    assert list(tmp_path.glob("home/**/jaxsig/jax/*-cache"))
+    assert list(tmp_path.glob("home/**/jaxsig/jax/traces/*"))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from jaxsig._assignment.solvers.batching import Batched, batch_size
 from jaxsig._assignment.solvers.kernels import bounded_jit
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.supply import Supply
+from jaxsig._assignment.solvers.traces import traced_once
 
 T = TypeVar("T")
 
@@ -65,6 +66,11 @@ def unoptimised_if_small(graph: Graph, *, is_brief: bool) -> Iterator[None]:
         _is_brief.reset(token)
 
 
+def is_brief() -> bool:
+    """Whether compiling takes longer than the work, by `unoptimised_if_small`."""
+    return _is_brief.get()
+
+
 def compiled(
     kernel: Callable[..., Any],
     *,
@@ -88,14 +94,16 @@ def compiled(
             options["xla_backend_optimization_level"] = 0
         if (quickly or once) and jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False  # the old ones compile in half the time
-        return bounded_jit(kernel, first_call=_by_deadline, compiler_options=options, **jit)
+        return bounded_jit(
+            traced_once(kernel), first_call=_by_deadline, compiler_options=options, **jit
+        )
 
     unoptimised = version(quickly=True, once=True)
     usual = unoptimised if once else version(quickly=quickly, once=False)
 
     @wraps(kernel)
     def call(*arguments: Any, **named: Any) -> Any:
-        return (unoptimised if _is_brief.get() and not is_long else usual)(*arguments, **named)
+        return (unoptimised if is_brief() and not is_long else usual)(*arguments, **named)
 
     return call
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +73,8 @@ class NewtonOnRoutes(Solver[OptionValues]):
         pilot_gap: To which one plan is solved first, so that its batch starts with good routes.
         block: How many plans have their route shares in memory at once.
     """
+
+    counts_rounds: ClassVar[bool] = True
 
     # No kernel reads the fields that are not compared, so other values of them compile nothing.
     sharing: Sharing = field(default="always", compare=False)

@@ -81,6 +81,7 @@ class Solver(ABC, Generic[State]):
     """
 
     has_derivative: ClassVar[bool] = True
+    counts_rounds: ClassVar[bool] = False  # whether an iteration on the host is many steps
     is_dense: ClassVar[bool] = False  # whether its time goes in LAPACK
 
     @abstractmethod
