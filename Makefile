@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-long lint docs
 
 demo: $(VENV)/.has-test
 	$(BIN)/jaxsig optimize downtown --cost webster --time-limit 30 --out out/demo
@@ -11,6 +11,9 @@ demo: $(VENV)/.has-test
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+test-long:
+	$(MAKE) test TESTS="-m 'large or long'"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -27,6 +27,7 @@ def run_benchmark(folder, *arguments, **environment):
     return json.loads((folder / "benchmark.json").read_text())
 
 
+@pytest.mark.long
 def test_both_sides_solve_the_same_problems_in_a_quick_run(tmp_path):
     pytest.importorskip("pytraf")
     report = run_benchmark(tmp_path, "--quick", JAXSIG_DATA="")

@@ -36,6 +36,7 @@ def examples(page):
         if examples(page) and page != "tutorial.md"  # which is run in full below
     ],
 )
+@pytest.mark.long
 def test_the_examples_run(page, tmp_path, monkeypatch):
     optimize = jaxsig.optimize
 

@@ -38,6 +38,7 @@ def test_cma_es_resumes_and_reaches_the_lower_bound(tmp_path):
     assert result.total_time == pytest.approx(result.lower_bound, rel=1e-3)
 
 
+@pytest.mark.long
 def test_uncertain_demand(study):
     [found] = uncertain_demand.run(study).to_dict("records")
     assert found["seen"] > 0
@@ -47,6 +48,7 @@ def test_uncertain_demand(study):
     np.testing.assert_allclose([factors.mean(), factors.std()], [1, 0.25], atol=0.005)
 
 
+@pytest.mark.long
 def test_paper(study, monkeypatch):
     monkeypatch.setattr("jaxsig._results.html.run_report", lambda *_: "")
     runs = paper.run(study)
@@ -60,12 +62,14 @@ def test_paper(study, monkeypatch):
     assert figures(study) == ["paper-convergence", "paper-final"]
 
 
+@pytest.mark.long
 def test_demand_levels(study):
     runs = demand_levels.run(study)
     assert runs.groupby("demand_scale").excess.min().tolist() == [0, 0]
     assert figures(study) == ["demand-levels"]
 
 
+@pytest.mark.long
 def test_differences(study):
     errors = differences.run(study)
     assert errors.loc["implicit"].max() < 1e-6 < errors.loc["forward"].max() < 1e-3
@@ -85,12 +89,14 @@ def test_the_closed_form_under_logit_is_the_implicit_gradient():
     assert references.error(found, references.two_roads_logit_gradient(splits, 1)) < 1e-6
 
 
+@pytest.mark.long
 def test_capacity_design_reaches_the_published_value(study, data):
     [row] = capacity_design.run(study).to_dict("records")
     assert row["first cost"] == pytest.approx(101.0615, abs=1e-4)
     assert row["least cost"] <= 80.75
 
 
+@pytest.mark.long
 def test_a_city(study, tmp_path):
     gains = tempe.run(study, sample.write(tmp_path))
     [folder] = (study.out / "city").glob("town-*")

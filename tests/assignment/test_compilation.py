@@ -136,6 +136,7 @@ SHORT = {
 
 
 @pytest.mark.parametrize(("is_small", "most"), [(True, 1), (False, 3)], ids=["columns", "routes"])
+@pytest.mark.long
 def test_searches_compile_a_few_kernels_and_the_next_none(
     compilations, is_small, most, monkeypatch
 ):
@@ -153,6 +154,7 @@ def test_searches_compile_a_few_kernels_and_the_next_none(
 
 
 @pytest.mark.parametrize("vary", ["offsets", "splits,cycle", "splits,cycle,offsets"])
+@pytest.mark.long
 def test_a_search_for_cycles_or_offsets_compiles_nothing_the_second_time(compilations, vary):
     columns = {"offset": [0] * 3} if vary == "offsets" else {"cycle": [80, 90, 100]}
     for seed in range(2):

@@ -79,6 +79,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.long
 def test_killing_a_worker_and_then_the_driver_loses_nothing(tmp_path, spec):
     spec |= {"seed": list(range(8))}
     expected, out = jaxsig.sweep(spec, tmp_path / "calm"), tmp_path / "rough"
@@ -131,6 +132,7 @@ def test_a_local_worker_comes_back_however_slowly_it_restarts():
         assert client.submit(os.getpid).result(timeout=PATIENCE) != first
 
 
+@pytest.mark.long
 def test_a_cluster_without_the_disk_outlives_a_fatal_run(tmp_path, spec, plan):
     spec |= {"signals": plan, "seed": [1, 0]}
     expected, out = jaxsig.sweep(spec, tmp_path / "calm"), tmp_path / "out"

@@ -31,6 +31,7 @@ def arterial(folder):
     return sample.write(folder, routes, net=sample.converted(nodes, edges), added=programs)
 
 
+@pytest.mark.long
 def test_vehicles_that_leave_the_first_signal_meet_no_other_red(cli, tmp_path):
     config = arterial(tmp_path / "in")
     brief = "--method gradient --option patience=1 --option tolerance=0.01"

@@ -146,6 +146,7 @@ def test_what_cannot_be_simulated_is_refused(tmp_path):
         optimize(problem, simulate=True, objective=lambda problem, solved: solved.total_time)
 
 
+@pytest.mark.long
 def test_the_experiments(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsig._results.html.run_report", lambda results: "")  # drawing is slow
     routes = flow("wc", "ce", 600) + flow("nc", "cs", 100)

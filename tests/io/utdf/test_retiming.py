@@ -72,6 +72,7 @@ def test_coordinated_controllers_with_one_cycle_are_a_group(data):
     assert None in signals.group
 
 
+@pytest.mark.long
 def test_a_cut_retimes_only_its_own_signals(cli, tmp_path):
     sample.write(tmp_path)
     cli("optimize town.csv --junctions 1 --method gradient --out plan")
@@ -134,6 +135,7 @@ def least_delay(rows, flow):
     return delay(start), best.fun * unit
 
 
+@pytest.mark.long
 def test_bullhead_is_each_junction_optimised_alone(data, tmp_path):
     problem = jaxsig.load(data / "utdf" / "Bullhead.csv")
     result = jaxsig.optimize(problem, options={"population": 2, "patience": 1}, round_to=0.001)
