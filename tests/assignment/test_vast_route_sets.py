@@ -11,8 +11,7 @@ import jaxsig
 from experiments.networks import street_grid
 from jaxsig._assignment import choosing
 from jaxsig._assignment.result import as_start
-from jaxsig._assignment.solvers import choices, route_generation
-from jaxsig._assignment.solvers.route_set import RouteSet
+from jaxsig._assignment.solvers import choices, route_generation, route_set
 from jaxsig.search import Objective
 from tests import independent
 from tests.random_networks import random_plans, random_problem, with_random_values
@@ -22,6 +21,7 @@ from tests.random_networks import random_plans, random_problem, with_random_valu
 def always_vast(monkeypatch):
     monkeypatch.setattr(choosing, "is_small", lambda graph: False)
     monkeypatch.setattr(choices, "_SMALLEST", (256, 2 * choices._VAST))
+    monkeypatch.setattr(route_set, "_BLOCK", 50)
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_idle_routes_go_before_a_vast_set_takes_its_next_size(growth, keeps_idle
     problem = with_random_values(random_problem(), 1)
     problem = problem.replace(demand=5 * problem.demand)
     start = as_start(jax.device_get(jaxsig.assign(problem, gap=1e-11)))
-    routes, demand = RouteSet.unpack(start.routes), np.asarray(problem.demand)[:, None]
+    routes, demand = route_set.RouteSet.unpack(start.routes), np.asarray(problem.demand)[:, None]
     is_first = routes.choices.rank[:, None] == 0  # all other routes were in use, and are now idle
     shares = np.where(is_first, 1.0, 0)
     grown, _ = routes.extended([], shares, demand, lambda _, now: (now[0], growth * now[1]))

@@ -24,6 +24,7 @@ from jaxsig._assignment.solvers.chunks import (
     compiled,
     concatenate,
     fetch,
+    meanwhile,
     runs_on_cpu,
     take,
 )
@@ -288,6 +289,7 @@ class _Rounds:
         self._is_growing = np.ones(batch, bool)
         self._best_gap = self.gap.copy()
         self._stalled = np.zeros(batch, int)
+        self._compiled_sizes = routes.choices.sizes  # of Newton's kernel
         # A wide chunk's time goes in moving its rows, and most directions need few digits.
         self._steps = replace(solver.steps, single_precision=chunks.width > 1)
 
@@ -365,6 +367,11 @@ class _Rounds:
             few = task._replace(max_iterations=np.full(1, solver.steps_while_growing, np.int32))
             settings = replace(solver.steps, sweeps=solver.sweeps)
             solution = fetch(_sweeps(settings, choices, few, start), width)
+            is_near = max(solution.gap, self._task.gap) < solver.newton_gap
+            if is_near and self._compiled_sizes != choices.sizes:  # so compile on the idle core
+                no_steps = task._replace(max_iterations=0 * task.max_iterations)
+                meanwhile(partial(_newton, self._steps, choices, no_steps, start))
+                self._compiled_sizes = choices.sizes
             suits_newton = solution.gap < solver.newton_gap or self._stalled[plans] > 1
             if not (suits_newton and solution.gap > self._swept_target[plans]):
                 return solution

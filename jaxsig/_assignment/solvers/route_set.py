@@ -1,6 +1,6 @@
 """The routes that a batch of plans shares. The set changes between compiled calls, on the host."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -32,6 +32,7 @@ Shares = Float[np.ndarray, "options batch"]
 
 _PATIENCE = 20  # solves through which an unused route is kept
 _SMALLEST = (1024, 8192)  # routes, and their arcs
+_BLOCK = 2**15  # routes
 
 
 class Routes(NamedTuple):
@@ -61,7 +62,20 @@ def incidence_of(offsets: np.ndarray, arc: np.ndarray, arcs: int) -> scipy.spars
 def keyed(incidence: scipy.sparse.csr_array, pair: Int[np.ndarray, " routes"]) -> Routes:
     """These routes with their keys."""
     hashes = scrambled(np.arange(incidence.shape[1]) + 1) >> _SPARE_BITS
-    return Routes(incidence, pair, incidence @ hashes)
+    return Routes(incidence, pair, _along(incidence, hashes))
+
+
+def _along(incidence: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """The sum over each route's arcs."""
+    return np.concatenate([block @ values for _, block in _blocks(incidence)])
+
+
+def _blocks(incidence: scipy.sparse.csr_array) -> Iterator[tuple[slice, scipy.sparse.csr_array]]:
+    """Some rows at a time, as a product copies the whole matrix into eight bytes an entry."""
+    routes = incidence.shape[0]
+    for first in range(0, max(routes, 1), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        yield rows, incidence if routes <= _BLOCK else incidence[rows]
 
 
 def joined(lists: Sequence[Routes]) -> Routes:
@@ -202,7 +216,7 @@ class RouteSet:
         before = self.packed and (len(self.packed.pair), len(self.packed.entry_arc))
         size, entries = padded_sizes((len(pair), incidence.nnz), before, _SMALLEST)
         pairs = len(self._first)
-        first_of = np.full(len(pair), pairs, np.int32)
+        first_of = np.full(len(pair) + 1, pairs, np.int32)  # and one for all the padding
         first_of[self._first] = np.arange(pairs)
         return PackedRoutes(
             choices=self.choices,
@@ -212,7 +226,7 @@ class RouteSet:
             option=pad(self.option, size, 0),
             credit=pad(credit, size, 0),
             entry_arc=pad(incidence.indices, entries, 0),
-            entry_pair=pad(np.repeat(first_of, np.diff(incidence.indptr)), entries, pairs),
+            entry_pair=np.repeat(first_of, np.diff(incidence.indptr, append=entries)),
             pair_choice=self._pair_choice,
         )
 
@@ -223,12 +237,12 @@ class RouteSet:
         count = self.choices.count
         choice_demand = np.array([np.bincount(self._pair_choice, x, count) for x in demand.T]).T
         choice_demand[-1] = 0
-        sums = (self.routes.incidence.T @ on_first_route, choice_demand)
-        return Trips(*(values.astype(demand.dtype) for values in sums))
+        flow = sum(own.T @ on_first_route[rows] for rows, own in _blocks(self.routes.incidence))
+        return Trips(*(np.asarray(values, demand.dtype) for values in (flow, choice_demand)))
 
     def best_times(self, time: Float[np.ndarray, "arcs batch"]) -> Float[np.ndarray, "pairs batch"]:
         """Each pair's time on the best of its routes."""
-        route_time = self.routes.incidence @ time
+        route_time = _along(self.routes.incidence, time)
         best = route_time[self._first]
         # Faster than minimum.reduceat, as most pairs have one route and few have many.
         pair = np.flatnonzero(self._counts > 1)
