@@ -4,7 +4,7 @@ Generation 0 is one mild descent, which makes most of the gain at the least cost
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
 and as its generations are narrow, they also start afresh from random plans while they are stuck.
 Wide generations that are stuck perturb more boldly instead. If most greens of the best plan are at
-a bound, every second wide generation breeds a pool of plans, in rounds of short descents.
+a bound, most wide generations breed a new pool of plans, and their descents refine those.
 """
 
 import time
@@ -16,7 +16,7 @@ import numpy as np
 from jaxsig._assignment.solvers.chunks import runs_on_cpu
 from jaxsig._errors import check_number
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Variables
-from jaxsig._search.breeding import Pool, bred, is_extreme, selected
+from jaxsig._search.breeding import BATCHES_PER_ROUND, Pool, has_settled, is_extreme, next_round
 from jaxsig._search.descents import COOL, Population, moved
 from jaxsig._search.gradient import Descent, Gradient
 from jaxsig._search.method import Method, Status, has_gained
@@ -32,13 +32,12 @@ _FIRST_STEP, _CALM_STEP, _HOT_STEP = 0.06, 0.03, 0.6  # step sizes, as shares of
 _WIDE_STEPS = (0.08, 0.4)  # in a wide generation, whose descents can afford to differ
 _BOLD_STEPS = (0.2, 0.8)  # likewise, while the search is stuck
 _FRESH_STEP = 0.25  # from a random plan
-_BRED_STEP, _BRED_NOISE, _BRED_LENGTH = 0.3, 0.05, 0.25  # of the descents in a round of breeding
-_ROUNDS = 12  # of breeding, in one generation
 _NOISE = (0.15, 0.4)  # the range among a generation's descents
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
+_BRED_LENGTH = 0.25  # likewise, of the descents that refine a pool
 _NARROW, _WIDE = 2, 16  # descents
 _PATIENCE = 10  # generations
-_BOLD_EVERY = 2  # generations; one of so many may be bold, or may breed
+_BOLD_EVERY = 2  # generations; one of so many may be bold
 _CROSSOVERS_PER_STEP = 0.15
 _SAME_PLAN = 0.002  # of the cycle
 _DESCENT_SHARE = 0.7  # of the time left, within which a descent is made to cool
@@ -48,7 +47,7 @@ _PACE_WINDOW = 5  # steps; the quickest sets the pace, as the others may have be
 _HOT_GAP, _COOL_GAP = 1e-4, 1e-6  # enough to steer by
 _STEPS_PER_CHECK = 10  # only a step that is solved tightly can become the best plan
 
-_DESCENT, _CROSSOVER, _POLISH = "descent", "crossover", "polish"
+_BREEDING, _DESCENT, _CROSSOVER, _POLISH = "breeding", "descent", "crossover", "polish"
 
 
 class Generations(NamedTuple):
@@ -66,12 +65,13 @@ class Generations(NamedTuple):
     combined: Variables | None = None  # all that gained in the last crossover, at once
     polish: Descent | None = None
     pool: Pool | None = None
-    rounds: int = 0  # of breeding, that are to follow these descents
 
 
 @dataclass(frozen=True)
 class Auto(Method[Generations]):
-    """Iterated local search on the exact gradient. An iteration is one batch of equilibria.
+    """Iterated local search on the exact gradient.
+
+    An iteration is one batch of equilibria, or four in a round of breeding.
 
     Attributes:
         population: Descents in a generation. By default 16, or 2 on a CPU if the network has more
@@ -108,7 +108,12 @@ class Auto(Method[Generations]):
     def step(
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
-        stages = {_DESCENT: self._descend, _CROSSOVER: self._cross, _POLISH: self._polish}
+        stages = {
+            _BREEDING: self._breed,
+            _DESCENT: self._descend,
+            _CROSSOVER: self._cross,
+            _POLISH: self._polish,
+        }
         return stages[state.stage](objective, state, random)
 
     def status(self, state: Generations) -> Status:
@@ -133,30 +138,27 @@ class Auto(Method[Generations]):
             gap = _COOL_GAP if progress > COOL else _HOT_GAP
             state = state._replace(latest=objective(state.population.splits, state.latest, gap=gap))
         is_over = progress >= 1 - by_steps / 2
-        state = state._replace(
+        return state._replace(
             stage=_CROSSOVER if is_over else _DESCENT,
             population=moved(objective, state.population, state.latest, progress, random),
             progress=progress,
             paces=(*state.paces, time.perf_counter() - began)[-_PACE_WINDOW:],
             is_hurried=bool(state.is_hurried or by_clock > by_steps),
         )
-        return self._next_round(objective, state, random) if is_over and state.rounds else state
 
-    def _next_round(
+    def _breed(
         self, objective: Objective, state: Generations, random: np.random.Generator
     ) -> Generations:
-        """The last round refines the plans of the pool, which short descents have left rough."""
-        ends = state.population
-        pool, count = selected(state.pool, ends.best, ends.best_value), len(ends.best)
-        rounds = state.rounds - 1 if _steps_left(objective, state) > self.steps else 0
-        if rounds:
-            starts, step_size = bred(pool, objective, count, random), _BRED_STEP
-        else:
-            starts, step_size = np.resize(pool.plans, ends.best.shape), _FIRST_STEP
-        population = Population.at(starts, step_size, np.full(count, _BRED_NOISE))
-        return state._replace(
-            stage=_DESCENT, population=population, progress=0.0, pool=pool, rounds=rounds
-        )
+        """One round. After the last, descents refine the plans of the pool, which are rough."""
+        count, began = self._count(objective), time.perf_counter()
+        pool, latest = next_round(state.pool, objective, state.latest, count, random)
+        paces = (*state.paces, (time.perf_counter() - began) / BATCHES_PER_ROUND)
+        state = state._replace(latest=latest, pool=pool, paces=paces[-_PACE_WINDOW:])
+        if not has_settled(pool) and _steps_left(objective, state) > self.steps:
+            return state
+        starts = np.resize(pool.plans, latest.splits.shape)
+        population = Population.at(starts, _FIRST_STEP, np.zeros(count))
+        return state._replace(stage=_DESCENT, population=population, pool=None)
 
     def _cross(
         self, objective: Objective, state: Generations, random: np.random.Generator
@@ -186,9 +188,7 @@ class Auto(Method[Generations]):
     ) -> Generations:
         milestones = np.append(state.milestones, state.best_value)
         state = state._replace(milestones=milestones, progress=0.0, crossovers=0, combined=None)
-        junctions = objective.space.junction.max() + 1
-        is_narrow = junctions > LARGEST_REGION and runs_on_cpu()
-        count = self.population or (_NARROW if is_narrow else _WIDE)
+        junctions, count = objective.space.junction.max() + 1, self._count(objective)
         if self._is_stuck(milestones, self.patience or _PATIENCE):
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
@@ -196,9 +196,9 @@ class Auto(Method[Generations]):
 
         generation, steps = len(milestones), float(self.steps)
         has_few_regions = LARGEST_REGION < junctions <= LARGE_NETWORK
-        is_turn = generation % _BOLD_EVERY == 0
-        is_bold = is_turn and self._is_stuck(milestones, 1)
-        may_breed = is_turn and count > _NARROW and junctions > SMALLEST_REGION
+        is_turn, is_stuck = generation % _BOLD_EVERY == 0, self._is_stuck(milestones, 1)
+        is_bold = is_turn and is_stuck
+        may_breed = (is_turn or is_stuck) and count > _NARROW and junctions > SMALLEST_REGION
         if has_few_regions and generation == 1:
             starts, noise = np.tile(state.best, (_NARROW, 1)), np.linspace(*_NOISE, _NARROW)
             population, steps = Population.at(starts, _HOT_STEP, noise), _LENGTHS[1] * steps
@@ -206,12 +206,15 @@ class Auto(Method[Generations]):
             starts = objective.plans.sample(random, count)
             population = Population.at(starts, _FRESH_STEP, random.uniform(*_NOISE, count))
         elif may_breed and is_extreme(objective.plans, state.best):
-            starts = bred(state.pool, objective, count, random)
-            population = Population.at(starts, _BRED_STEP, np.full(count, _BRED_NOISE))
-            state, steps = state._replace(rounds=_ROUNDS), _BRED_LENGTH * steps
+            return state._replace(stage=_BREEDING, steps=_BRED_LENGTH * steps)
         else:
             population = _perturbed(objective, state, count, random, is_bold and count > _NARROW)
         return state._replace(stage=_DESCENT, population=population, steps=steps)
+
+    def _count(self, objective: Objective) -> int:
+        """The descents in a generation."""
+        is_narrow = objective.space.junction.max() + 1 > LARGEST_REGION and runs_on_cpu()
+        return self.population or (_NARROW if is_narrow else _WIDE)
 
     def _is_stuck(self, milestones: Values, generations: int) -> bool:
         """Whether the latest generations together gained less than the tolerance."""

@@ -44,6 +44,7 @@ def moved(
     at: Evaluation,
     progress: float,
     random: np.random.Generator,
+    deepest_cut: float = _DEEPEST_CUT,
 ) -> Population:
     """One step of each descent from its plan, which `at` has solved."""
     plans, splits = objective.plans, state.splits
@@ -53,7 +54,7 @@ def moved(
     noise = (plans.basis @ random.normal(size=(plans.basis.shape[1], len(splits)))).T
     step_size = state.step_size * np.exp(np.interp(progress, *_DECAY))
     step = step_size * (velocity + state.noise[:, None] * noise)
-    deepest = _DEEPEST_CUT * (splits + objective.space.margin)
+    deepest = deepest_cut * (splits + objective.space.margin)
     step /= largest(plans, np.minimum(step, 0) / (deepest + 1e-100), 1)
     is_best = (at.value < state.best_value) & (progress > COOL)
     return state._replace(
