@@ -63,6 +63,7 @@ SECTIONS = {
                 *(SIOUX_FALLS, Public("SiouxFalls", cost="webster", demand_scale=0.4), BERLIN),
                 *(ANAHEIM, Public("Anaheim", cost="webster"), CHICAGO),
                 *(Rugged(16, seed=0), Rugged(25, seed=1), Rugged(20, seed=2), Rugged(18, seed=4)),
+                Rugged(24, seed=5),
             )
         ),
         {"seconds": 2, "seeds": 1},
