@@ -29,7 +29,7 @@ from jaxsig._assignment.result import (
     measure,
 )
 from jaxsig._assignment.solvers.chunks import MEMORY_BUDGET, chunks_for, compiled, is_brief
-from jaxsig._assignment.solvers.route_generation import KnownSizes
+from jaxsig._assignment.solvers.route_rounds import KnownSizes
 from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Task, starting_at
 from jaxsig._errors import ConvergenceError, InputError, some_of

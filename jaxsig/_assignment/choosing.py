@@ -7,7 +7,8 @@ import numpy as np
 from jaxsig._assignment.progression import WithProgression
 from jaxsig._assignment.solvers.frank_wolfe import MEMORY, FrankWolfe
 from jaxsig._assignment.solvers.logit import LogitNewton
-from jaxsig._assignment.solvers.route_generation import KnownSizes, NewtonOnRoutes, Sharing
+from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes, Sharing
+from jaxsig._assignment.solvers.route_rounds import KnownSizes
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition, default_pool_size
 from jaxsig._assignment.solvers.solver import Solution, Solver

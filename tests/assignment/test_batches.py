@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxsig
 from jaxsig._assignment import choosing
-from jaxsig._assignment.solvers import chunks, route_generation
+from jaxsig._assignment.solvers import chunks, route_rounds
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from tests import independent
 from tests.random_networks import random_plans, random_problem
@@ -138,13 +138,13 @@ def test_a_closed_road_does_not_slow_a_batch_on_routes(problem, monkeypatch):
 
 def test_a_batch_that_stalls_in_single_precision_goes_on_in_its_own(problem, monkeypatch):
     monkeypatch.setattr(choosing, "is_small", lambda graph: False)
-    kernel = route_generation._newton
+    kernel = route_rounds._newton
 
     def stalling(steps, choices, task, start):
         task = task._replace(max_iterations=task.max_iterations * (not steps.single_precision))
         return kernel(replace(steps, single_precision=False), choices, task, start)
 
-    monkeypatch.setattr(route_generation, "_newton", stalling)
+    monkeypatch.setattr(route_rounds, "_newton", stalling)
     monkeypatch.setattr(chunks, "usable_cores", lambda: 1)  # so that the chunks are wide
     plans = random_plans(problem, PLANS, spread=0.1)
     batch = jaxsig.assign(problem, plans, start=jaxsig.assign(problem), gap=1e-12)

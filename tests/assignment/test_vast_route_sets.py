@@ -11,7 +11,7 @@ import jaxsig
 from experiments.networks import street_grid
 from jaxsig._assignment import choosing
 from jaxsig._assignment.result import as_start
-from jaxsig._assignment.solvers import choices, route_generation, route_set
+from jaxsig._assignment.solvers import choices, route_rounds, route_set
 from jaxsig.search import Objective
 from tests import independent
 from tests.random_networks import random_plans, random_problem, with_random_values
@@ -29,7 +29,7 @@ def without_newton(monkeypatch):
     """The rounds of a cold solve can then only sweep."""
     solver = partial(choosing.NewtonOnRoutes, newton_gap=0, patience=2)
     monkeypatch.setattr(choosing, "NewtonOnRoutes", solver)
-    monkeypatch.delattr(route_generation, "_newton")
+    monkeypatch.delattr(route_rounds, "_newton")
 
 
 def assert_meets(problem, solved, gap):

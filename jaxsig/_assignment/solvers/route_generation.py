@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float
 
 from jaxsig._assignment.solvers import newton
 from jaxsig._assignment.solvers.batching import (
@@ -17,37 +16,25 @@ from jaxsig._assignment.solvers.batching import (
     for_all_plans,
     plan_by_plan,
 )
-from jaxsig._assignment.solvers.choices import OptionValues, PaddedSizes, choice_sizes
-from jaxsig._assignment.solvers.chunks import (
-    Chunks,
-    Positions,
-    compiled,
-    concatenate,
-    fetch,
-    meanwhile,
-    runs_on_cpu,
-    take,
-)
+from jaxsig._assignment.solvers.choices import OptionValues, choice_sizes
+from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, take
 from jaxsig._assignment.solvers.derivative import flow_on_routes
 from jaxsig._assignment.solvers.detours import flow_of_origins
-from jaxsig._assignment.solvers.newton import NewtonSteps
-from jaxsig._assignment.solvers.route_set import PackedRoutes, Routes, RouteSet, Shares, trace
-from jaxsig._assignment.solvers.shortest_paths import Graph, ShortestPaths, shortest_paths
+from jaxsig._assignment.solvers.route_rounds import Rounds, RoundSettings, shortest_routes
+from jaxsig._assignment.solvers.route_set import PackedRoutes, RouteSet
+from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
-from jaxsig._assignment.solvers.solver import Solution, Solver, Task, report_gaps, starting_at
-from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues, Supply, relative_gap
+from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
+from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues, Supply
 
 Sharing = Literal["always", "while small", "never"]
-KnownSizes = dict[int, set[PaddedSizes]]  # for each width of a chunk
 OnRoutes = Solution[OptionValues]  # whose state is each option's share of its choice's demand
 
 _WIDE = 16  # plans in a chunk
-_CLUSTERS_TO_DIVIDE = 4
-_LONGEST_WAVE = 4  # chunks for each worker between changes of the route set
 
 
-@dataclass(frozen=True)
-class NewtonOnRoutes(Solver[OptionValues]):
+@dataclass(frozen=True, kw_only=True)
+class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
     """Column generation. The route set grows on the host, so under `jit` it is that of the start.
 
     Attributes:
@@ -55,49 +42,19 @@ class NewtonOnRoutes(Solver[OptionValues]):
             to one set for each plan if the shared one grows too much.
         most_growth: The factor that is too much, in narrow chunks and in wide ones.
         keeps_all_routes: Whether plans with a set each return all their routes, or the first's.
-        extra_padding: Pad the set for growth, which means fewer compilations and slower steps.
-        known_sizes: The padded sizes of earlier solves. A solve prefers them, and adds its own.
         fallback: Under `jit`, the solver that goes on if the start's routes are not enough.
         steps_under_jit: The most steps on those routes.
-        steps_per_round: The most steps between two searches for shortest paths.
-        steps_while_growing: The same for a set of over `large_set` bundles that is still growing,
-            whose steps cost more than a search.
-        sweeps: In each of the steps with which a CPU begins a round of one plan on a vast set.
-        sweep_slack, newton_gap: Newton's steps follow if those miss the round's target by this
-            factor, once they have passed this gap or have stalled.
-        forcing: A round reduces the gap on its own routes to this share of the true gap.
-        margin: The share of the gap that is left for routes which gain too little to be added.
-        least_gain: A route waits for a later round unless it gains this share of the mean gain.
-        most_new_routes: For one plan in one round. The routes that gain most come first.
-        patience: The rounds after which a plan gives up if its gap has not fallen by a tenth.
-        single_precision_patience: Likewise, before a batch stops finding directions in float32.
         pilot_gap: To which one plan is solved first, so that its batch starts with good routes.
         block: How many plans have their route shares in memory at once.
     """
 
     counts_rounds: ClassVar[bool] = True
 
-    # No kernel reads the fields that are not compared, so other values of them compile nothing.
     sharing: Sharing = field(default="always", compare=False)
     most_growth: tuple[int, int] = (2, 4)
     keeps_all_routes: bool = field(default=False, compare=False)
-    extra_padding: bool = field(default=False, compare=False)
-    known_sizes: KnownSizes | None = field(default=None, compare=False)
     fallback: SimplicialDecomposition | None = None
-    steps: NewtonSteps = field(default_factory=NewtonSteps)
     steps_under_jit: int = 200
-    steps_per_round: int = 20
-    steps_while_growing: int = 3
-    large_set: int = 4096
-    sweeps: int = 6
-    sweep_slack: float = 4.0
-    newton_gap: float = 1e-4
-    forcing: float = 0.05
-    margin: float = 0.5
-    least_gain: float = 0.02
-    most_new_routes: int = 40_000
-    patience: int = 12
-    single_precision_patience: int = 3
     pilot_gap: float = 1e-4
     block: int = 1024
 
@@ -169,11 +126,8 @@ class NewtonOnRoutes(Solver[OptionValues]):
         if start.routes is not None:
             routes, shares = RouteSet.unpack(start.routes), np.asarray(start.state)
         else:
-            flow = np.repeat(start.flow[:, :1], chunks.width, axis=1)
-            pairs = np.arange(len(task.demand))
-            *_, trees = _survey(graph, task, chunks, np.array([0]), flow)
             padding = partial(choice_sizes, current=None, extra=self.extra_padding)
-            routes = RouteSet.of(_traced(graph, trees, pairs, 0 * pairs), padding)
+            routes = RouteSet.of(shortest_routes(graph, task, chunks, start.flow), padding)
             shares = np.zeros((routes.choices.options, 1))
 
         flow = np.empty((len(graph.tail), batch), task.demand.dtype, "F")
@@ -184,7 +138,7 @@ class NewtonOnRoutes(Solver[OptionValues]):
         for at in range(0, batch, self.block):
             block = np.arange(at, min(batch, at + self.block))
             shares = shares[:, :1] if batch > self.block else shares
-            rounds = _Rounds(self, graph, take(task, block), chunks, routes, shares)
+            rounds = Rounds(self, graph, take(task, block), chunks, routes, shares)
             unfinished = rounds.run(most_bundles, is_warm=start.routes is not None)
             flow[:, block], gap[block], iterations[block] = rounds.flow, rounds.gap, rounds.rounds
             if unfinished.size:
@@ -223,191 +177,3 @@ class NewtonOnRoutes(Solver[OptionValues]):
 
 def _take(start: OnRoutes, plans: Positions) -> OnRoutes:
     return starting_at(*take((start.flow, start.state), plans))._replace(routes=start.routes)
-
-
-@compiled
-def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, ShortestPaths]:
-    arc_time = supply.arc_times()(flow)
-    return arc_time, shortest_paths(graph, arc_time)
-
-
-_newton = compiled(newton.solve, static_argnums=0)
-_sweeps = compiled(newton.solve, quickly=True, static_argnums=0)
-
-
-def _survey(
-    graph: Graph, task: Task, chunks: Chunks, plans: Positions, flow: ArcValues
-) -> tuple[ArcValues, PairValues, Float[np.ndarray, " batch"], list[Any]]:
-    """The arc times, shortest times and true gaps at some flows, and the shortest-path trees.
-
-    The trees come in parts, and stay on their devices until a route is needed.
-    """
-    supply, demand = chunks.take((task.supply, task.demand), plans)
-    # A single plan leaves workers free, so they divide its origins.
-    is_divided = batch_size(task.supply) == 1 and len(graph.origins) >= _CLUSTERS_TO_DIVIDE
-    parts = graph.parts(len(chunks.devices)) if is_divided else [graph]
-
-    def search(part: Graph) -> tuple[Any, Any, Any]:
-        arc_time, (arrivals, trees) = _paths(part, supply, flow)
-        return np.asarray(arc_time), np.asarray(arrivals), trees
-
-    times, arrivals, trees = zip(*chunks.each(search, parts), strict=True)
-    shortest = ShortestPaths(np.concatenate(arrivals), None).pair_times(graph)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return times[0], shortest, relative_gap(flow, times[0], demand, shortest), list(trees)
-
-
-def _traced(graph: Graph, trees: list[Any], pair: np.ndarray, plan: np.ndarray) -> Routes:
-    whole = np.concatenate(trees) if len(trees) > 1 else np.asarray(trees[0])
-    return trace(graph, whole, pair, plan)
-
-
-class _Rounds:
-    """The progress of one batch. Plans join in waves, so later ones find most routes there."""
-
-    def __init__(
-        self,
-        solver: NewtonOnRoutes,
-        graph: Graph,
-        task: Task,
-        chunks: Chunks,
-        routes: RouteSet,
-        shares: Shares,
-    ) -> None:
-        batch, dtype = batch_size(task.supply), task.demand.dtype
-        self.routes = routes
-        self.shares = np.array(np.broadcast_to(shares, (len(shares), batch)), dtype)
-        self.flow = np.zeros((len(graph.tail), batch), dtype)
-        self.gap = np.full(batch, np.inf, dtype)
-        self.rounds = np.zeros(batch, np.int32)
-        self._solver, self._graph, self._task, self._chunks = solver, graph, task, chunks
-        self._trips = routes.trips(task.demand)
-        self._damping = np.full(batch, solver.steps.first_damping, dtype)
-        self._finest_target = solver.margin * task.gap.item()
-        self._route_target = np.full(batch, np.inf, dtype)
-        self._swept_target = np.full(batch, np.inf, dtype)
-        self._is_growing = np.ones(batch, bool)
-        self._best_gap = self.gap.copy()
-        self._stalled = np.zeros(batch, int)
-        self._compiled_sizes = routes.choices.sizes  # of Newton's kernel
-        # A wide chunk's time goes in moving its rows, and most directions need few digits.
-        self._steps = replace(solver.steps, single_precision=chunks.width > 1)
-
-    def run(self, most_bundles: float, *, is_warm: bool) -> Positions:
-        """Go on until every plan has met its gap, stalled, or run out of rounds or time.
-
-        If the route set would outgrow `most_bundles`, it stops and returns the unfinished plans.
-        """
-        chunks, demand, known = self._chunks, self._task.demand, self._solver.known_sizes
-        waiting, wave = np.arange(len(self.gap)), chunks.wave
-        own = set() if known is None else known.setdefault(chunks.width, set())
-        sizes = partial(choice_sizes, extra=self._solver.extra_padding, known=tuple(own))
-        if is_warm:
-            self._route_target[:] = self._finest_target
-        while waiting.size and chunks.has_time:
-            if self.routes.has_choice:
-                own.add(self.routes.choices.sizes)
-            plans = waiting[:wave]
-            # The first wave of several finds the most routes, so it takes few steps on the old.
-            is_scouting = len(waiting) > wave and not self.rounds.any()
-            results = chunks.map(partial(self._round, is_scouting=is_scouting), plans)
-            is_open = self._record(plans, *concatenate([outcome for outcome, _ in results]))
-            report_gaps(self.gap[plans])
-            if is_scouting and not self._is_large:
-                self._route_target[plans] = self._finest_target
-            waiting = np.concatenate([plans[is_open], waiting[wave:]])
-            wave = _LONGEST_WAVE * chunks.wave
-            found = [routes for _, routes in results if routes is not None]
-            if found and waiting.size:
-                routes, shares = self.routes.extended(found, self.shares, demand, sizes)
-                if routes.choices.sizes[1] > most_bundles:
-                    return waiting
-                self.routes, self.shares, self._trips = routes, shares, routes.trips(demand)
-        return waiting[:0]
-
-    @property
-    def _is_large(self) -> bool:
-        return self.routes.choices.sizes[1] > self._solver.large_set
-
-    def _round(self, plans: Positions, *, is_scouting: bool) -> tuple[Any, Routes | None]:
-        """The arguments of `_record` for one chunk, and the routes that its plans lack."""
-        solver, chunks = self._solver, self._chunks
-        is_brief = self._is_growing & (is_scouting or self._is_large)
-        steps = np.where(is_brief, solver.steps_while_growing, solver.steps_per_round)
-        task = Task(self._task.supply, self._trips, self._route_target, steps.astype(np.int32))
-        task, start = chunks.take((task, (self.shares, self._damping)), plans)
-        if self.routes.has_choice:
-            solution = self._on_own_routes(plans, task, start)
-            flow, (shares, damping) = solution.flow, solution.state
-        else:  # as in every cold start, whose next routes may need a larger kernel anyway
-            flow = task.demand.first_route_flow
-            flow = np.repeat(flow, chunks.width // flow.shape[1], axis=1)
-            damping = np.broadcast_to(start[1], chunks.width)
-            shares = np.zeros((len(self.shares), chunks.width), flow.dtype)
-        time, shortest, gap, trees = _survey(self._graph, self._task, chunks, plans, flow)
-        gap, demand = gap[: len(plans)], take(self._task.demand, plans)
-        is_met = gap <= self._task.gap
-
-        # Pairs without demand add nothing to the gap, but derivatives need their best routes.
-        lacking = np.flatnonzero(np.isfinite(gap) & (~is_met | ~demand.all(axis=0)))
-        pair = plan = lacking[:0]
-        if lacking.size:
-            lacks = self._lacks_route(*take((time, shortest, demand, is_met), lacking))
-            pair, column = np.nonzero(lacks)
-            plan = lacking[column]
-            is_met[plan] = False
-        new_routes = np.bincount(plan, minlength=len(plans)) / len(demand)  # for each pair
-        outcome = (*fetch((flow, shares, damping), len(plans)), gap, is_met, new_routes)
-        return outcome, _traced(self._graph, trees, pair, plan) if pair.size else None
-
-    def _on_own_routes(self, plans: Positions, task: Task, start: Any) -> Any:
-        """One chunk's steps. On a vast set, Newton's follow only where sweeps fall short."""
-        solver, choices, width = self._solver, self.routes.choices, self._chunks.width
-        if width == 1 and choices.is_vast and runs_on_cpu():
-            few = task._replace(max_iterations=np.full(1, solver.steps_while_growing, np.int32))
-            settings = replace(solver.steps, sweeps=solver.sweeps)
-            solution = fetch(_sweeps(settings, choices, few, start), width)
-            is_near = max(solution.gap, self._task.gap) < solver.newton_gap
-            if is_near and self._compiled_sizes != choices.sizes:  # so compile on the idle core
-                no_steps = task._replace(max_iterations=0 * task.max_iterations)
-                meanwhile(partial(_newton, self._steps, choices, no_steps, start))
-                self._compiled_sizes = choices.sizes
-            suits_newton = solution.gap < solver.newton_gap or self._stalled[plans] > 1
-            if not (suits_newton and solution.gap > self._swept_target[plans]):
-                return solution
-            start = solution.state
-        return fetch(_newton(self._steps, choices, task, start), width)
-
-    def _lacks_route(
-        self, time: ArcValues, shortest: PairValues, demand: PairValues, is_met: np.ndarray
-    ) -> Bool[np.ndarray, "pairs plans"]:
-        saving = self.routes.best_times(time) - shortest
-        rounding = 4 * np.finfo(shortest.dtype).eps
-        is_better = saving > max(self._finest_target / 2, rounding) * shortest
-        gain = np.where(is_better, demand * saving, 0)
-        mean_gain = gain.sum(axis=0) / np.maximum(is_better.sum(axis=0), 1)
-        least = self._solver.least_gain * mean_gain
-        if (others := len(gain) - self._solver.most_new_routes) > 0:
-            least = np.maximum(least, np.partition(gain, others, axis=0)[others])
-        is_worthwhile = (gain >= least) & (gain > 0)
-        return is_better & ((demand == 0) | (~is_met & is_worthwhile))
-
-    def _record(self, plans: Positions, *outcome: np.ndarray) -> Bool[np.ndarray, " plans"]:
-        """Keep a round's results, and say which plans need another."""
-        solver, (flow, shares, damping, gap, is_met, new_routes) = self._solver, outcome
-        self.shares[:, plans], self.flow[:, plans] = shares, flow
-        self._damping[plans], self.gap[plans] = damping, gap
-        self.rounds[plans] += 1
-        # The fewer routes were missing, the less work a later discovery can waste.
-        target = gap * np.minimum(solver.forcing, new_routes)
-        self._route_target[plans] = np.maximum(target, self._finest_target)
-        self._swept_target[plans] = np.maximum(solver.sweep_slack * target, self._finest_target)
-        has_gained = gap < 0.9 * self._best_gap[plans]
-        self._best_gap[plans[has_gained]] = gap[has_gained]
-        self._stalled[plans] = np.where(has_gained, 0, self._stalled[plans] + 1)
-        self._is_growing[plans] = has_gained & (new_routes > 0)
-        needs_digits = (self._stalled[plans] >= solver.single_precision_patience).any()
-        if self._steps.single_precision and needs_digits:
-            self._steps, self._stalled[:] = solver.steps, 0
-        has_time = self.rounds[plans] < self._task.max_iterations
-        return ~is_met & np.isfinite(gap) & has_time & (self._stalled[plans] < solver.patience)
