@@ -3,8 +3,8 @@
 Generation 0 is one mild descent, which makes most of the gain at the least cost. Later ones reheat
 regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
 and as its generations are narrow, they also start afresh from random plans while they are stuck.
-Wide generations that are stuck perturb more boldly instead. If most greens of the best plan are at
-a bound, most wide generations breed a new pool of plans, and their descents refine those.
+Wide generations that are stuck are in turn bolder and quieter instead. If most greens of the best
+plan are at a bound, most wide generations breed a new pool of plans, which their descents refine.
 """
 
 import time
@@ -33,6 +33,7 @@ _WIDE_STEPS = (0.08, 0.4)  # in a wide generation, whose descents can afford to 
 _BOLD_STEPS = (0.2, 0.8)  # likewise, while the search is stuck
 _FRESH_STEP = 0.25  # from a random plan
 _NOISE = (0.15, 0.4)  # the range among a generation's descents
+_QUIET = 0.3  # of that noise; more keeps a descent out of narrow minima near the best plan
 _LENGTHS = (1.5, 3)  # of generations 0 and 1, beside 1 for the others
 _BRED_LENGTH = 0.25  # likewise, of the descents that refine a pool
 _NARROW, _WIDE = 2, 16  # descents
@@ -209,6 +210,8 @@ class Auto(Method[Generations]):
             return state._replace(stage=_BREEDING, steps=_BRED_LENGTH * steps)
         else:
             population = _perturbed(objective, state, count, random, is_bold and count > _NARROW)
+            if is_stuck and not is_bold and count > _NARROW:
+                population = population._replace(noise=_QUIET * population.noise)
         return state._replace(stage=_DESCENT, population=population, steps=steps)
 
     def _count(self, objective: Objective) -> int:
