@@ -19,7 +19,7 @@ from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Va
 from jaxsig._search.breeding import BATCHES_PER_ROUND, Pool, has_settled, is_extreme, next_round
 from jaxsig._search.descents import COOL, Population, moved
 from jaxsig._search.gradient import Descent, Gradient
-from jaxsig._search.method import Method, Status, has_gained
+from jaxsig._search.method import Method, Status, has_stalled
 from jaxsig._search.perturbation import (
     LARGE_NETWORK,
     LARGEST_REGION,
@@ -190,14 +190,15 @@ class Auto(Method[Generations]):
         milestones = np.append(state.milestones, state.best_value)
         state = state._replace(milestones=milestones, progress=0.0, crossovers=0, combined=None)
         junctions, count = objective.space.junction.max() + 1, self._count(objective)
-        if self._is_stuck(milestones, self.patience or _PATIENCE):
+        if has_stalled(milestones, self.patience or _PATIENCE, self.tolerance):
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
 
         generation, steps = len(milestones), float(self.steps)
         has_few_regions = LARGEST_REGION < junctions <= LARGE_NETWORK
-        is_turn, is_stuck = generation % _BOLD_EVERY == 0, self._is_stuck(milestones, 1)
+        is_turn = generation % _BOLD_EVERY == 0
+        is_stuck = has_stalled(milestones, 1, self.tolerance)
         is_bold = is_turn and is_stuck
         may_breed = (is_turn or is_stuck) and count > _NARROW and junctions > SMALLEST_REGION
         if has_few_regions and generation == 1:
@@ -218,12 +219,6 @@ class Auto(Method[Generations]):
         """The descents in a generation."""
         is_narrow = objective.space.junction.max() + 1 > LARGEST_REGION and runs_on_cpu()
         return self.population or (_NARROW if is_narrow else _WIDE)
-
-    def _is_stuck(self, milestones: Values, generations: int) -> bool:
-        """Whether the latest generations together gained less than the tolerance."""
-        if len(milestones) <= generations:
-            return False
-        return not has_gained(milestones[-1], milestones[-1 - generations], self.tolerance)
 
     def _polish(
         self, objective: Objective, state: Generations, random: np.random.Generator

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Variables
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._search.descents import Population, moved
-from jaxsig._search.method import has_gained
+from jaxsig._search.method import has_stalled
 from jaxsig._search.perturbation import Regions
 
 _AT_BOUND = 0.02  # of the range of a green
@@ -51,8 +51,7 @@ def next_round(
 
 def has_settled(pool: Pool) -> bool:
     """Whether the latest rounds gained too little to go on with this pool."""
-    best = pool.milestones
-    return len(best) > _PATIENCE and not has_gained(best[-1], best[-1 - _PATIENCE], _TOLERANCE)
+    return has_stalled(pool.milestones, _PATIENCE, _TOLERANCE)
 
 
 def is_extreme(plans: FeasiblePlans, splits: Variables) -> bool:

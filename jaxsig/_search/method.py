@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -69,3 +69,10 @@ def options_of(method: Method[Any]) -> dict[str, Any]:
 def has_gained(value: float, before: float, tolerance: float) -> bool:
     """Whether a value is below an earlier one by more than a share of its size."""
     return bool(value < before and (before == np.inf or before - value > tolerance * abs(before)))
+
+
+def has_stalled(milestones: Sequence[float] | np.ndarray, latest: int, tolerance: float) -> bool:
+    """Whether the latest of a series of best values together gained less than the tolerance."""
+    if len(milestones) <= latest:
+        return False
+    return not has_gained(milestones[-1], milestones[-1 - latest], tolerance)
