@@ -36,9 +36,9 @@ Loads = Float[Any, "signalised batch"]  # volume / capacity
 _GAP = 1e-3  # of the patterns, which need not be exact
 _MISJUDGED = 0.2  # the share by which the drivers of a pattern misjudge each link's time
 _WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of `_patterns`
-_ANTICIPATION = 0.6  # the weight of the equilibrium; the patterns together have the rest
+_ANTICIPATION = 0.4  # the weight of the equilibrium; the patterns together have the rest
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
-_HIGHEST_LOAD = 0.95  # volume / capacity, under any pattern
+_HIGHEST_LOAD = 0.85  # volume / capacity, under any pattern
 _OVERLOAD = 30.0  # vehicle-hours for the square of each lane group's load beyond that
 
 _LEARNT = 0.5  # the share of delay that drivers count, if they are slow to settle to a stage

@@ -75,7 +75,7 @@ def test_where_nobody_can_reroute_the_guard_finds_the_best_plan():
 
 
 @pytest.mark.parametrize(
-    ("today", "new", "beyond"), [(26, 20, 0), (26, 10, 1.2 - 0.95), (11, 10, 1.2 - 12 / 11)]
+    ("today", "new", "beyond"), [(26, 20, 0), (26, 10, 1.2 - 0.85), (11, 10, 1.2 - 12 / 11)]
 )
 def test_the_guard_counts_platoons_and_a_load_beyond_its_reserve_or_todays(today, new, beyond):
     """Nobody can re-route. Each side street needs 12 s of green for its 360 veh/h."""
