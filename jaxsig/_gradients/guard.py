@@ -2,8 +2,7 @@
 
 The best plan at equilibrium starves every road that drivers ought to leave, and jams if they do
 not. So a guarded search also counts the plan's total time under several fixed patterns of flow,
-keeps a reserve of capacity for each of them, and counts queues that would reach back to the signal
-before.
+and counts queues that would reach back to the signal before.
 """
 
 from dataclasses import dataclass, field
@@ -31,15 +30,12 @@ Totals = Float[Array, " batch"]  # vehicle-hours
 Demands = Float[Any, "pairs scenarios"]
 Patterns = Float[Any, "patterns arcs scenarios"]
 Queues = Float[Any, "*patterns signalised batch"]  # vehicles
-Loads = Float[Any, "signalised batch"]  # volume / capacity
 
-_GAP = 1e-3  # of the patterns, which need not be exact
+_GAP = 1e-4  # of the patterns, which need not be exact
 _MISJUDGED = 0.2  # the share by which the drivers of a pattern misjudge each link's time
 _WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of `_patterns`
-_ANTICIPATION = 0.4  # the weight of the equilibrium; the patterns together have the rest
+_ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together have the rest
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
-_HIGHEST_LOAD = 0.85  # volume / capacity, under any pattern
-_OVERLOAD = 30.0  # vehicle-hours for the square of each lane group's load beyond that
 
 _LEARNT = 0.5  # the share of delay that drivers count, if they are slow to settle to a stage
 # The share by which a stage may raise the total time of any pattern. Now and then real drivers
@@ -61,7 +57,6 @@ class Guard:
         flows: The patterns, for each of the demands.
         totals: Each pattern's total time under today's plan.
         longest_queues: The vehicles that each block holds, or today's queue if that is longer.
-        highest_loads: The volume / capacity that each lane group may have, or today's if higher.
         people: If the totals are person-hours.
         is_stage: Whether the patterns only limit how far the plan goes, as later stages go on.
     """
@@ -71,7 +66,6 @@ class Guard:
     flows: Patterns
     totals: Float[Any, "patterns scenarios"]
     longest_queues: Float[Any, "patterns signalised scenarios"]
-    highest_loads: Float[Any, "signalised scenarios"]
     people: People | None = None
     is_stage: bool = field(default=False, metadata={"static": True})
 
@@ -83,9 +77,9 @@ class Guard:
         progression = problem.progression or len(np.unique(timed)) < len(timed)
         supply = arc_supply(problem, plan, progression=progression, on_host=True)
         drivers = problem.replace(delay_weight=_LEARNT) if is_stage else problem
-        flows = _patterns(drivers, demands, progression=progression)
+        flows = _patterns(drivers, demands)
         people = people_of(problem)
-        totals, queues, loads = _today(supply, demands, flows, people)
+        totals, queues = _under_patterns_once(supply, demands, flows, people)
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
             supply=supply,
@@ -93,14 +87,15 @@ class Guard:
             flows=flows,
             totals=np.asarray(totals),
             longest_queues=np.maximum(queues, storage[:, None]),
-            highest_loads=np.maximum(loads, _HIGHEST_LOAD),
             people=people,
             is_stage=is_stage,
         )
 
     def typical_flows(self, adapted: Float[Any, "arcs scenarios"]) -> Any:
         """One set of flows that stands for the patterns and a plan's equilibrium together."""
-        return adapted if self.is_stage else _mixed(adapted, self.flows)
+        if self.is_stage:
+            return adapted
+        return _ANTICIPATION * adapted + (1 - _ANTICIPATION) * _mean(self.flows)
 
     def __call__(
         self, supply: ArcSupply, demand: Demands, flow: ArcValues, at_equilibrium: Totals
@@ -111,33 +106,26 @@ class Guard:
             plan = Plan(plan.splits, plan.cycles, self.supply.offsets.T)
         own = abs(self.demands[..., None] - demand[:, None]).sum(axis=0).argmin(axis=0)
         patterns = self.flows[..., own]
-        # One set of platoons serves all flows, as it takes most of the time.
-        typical = _mean(patterns) if self.is_stage else _mixed(flow, patterns)
-        timed = with_progression(self.supply.under(plan), demand, typical)
-        unadapted, queues, loads = _under_patterns(timed, patterns, self.people)
+        unadapted, queues = _under_patterns(self.supply.under(plan), demand, patterns, self.people)
         longest = self.longest_queues[..., own]
         spillback = _mean(_spillback(queues, longest))
         spillback += _spillback(mean_queues(supply, flow), longest.max(axis=0))
-        per_vehicle = 1 if self.people is None else self.people.per_vehicle
-        spillback *= per_vehicle
+        spillback *= 1 if self.people is None else self.people.per_vehicle
         if self.is_stage:
             before = self.totals[:, own]
             too_much = jnp.maximum(unadapted / before - 1 - _FIRST_DAY, 0)
             kept = supply.lanes().capacity / self.supply.lanes().capacity
             starved = _STARVING * (jnp.maximum(_CAPACITY_KEPT - kept, 0) ** 2).sum(axis=0)
             return at_equilibrium + spillback + _mean(before * (_STIFFNESS * too_much**2 + starved))
-        excess = jnp.maximum(loads - self.highest_loads[:, own], 0)
-        overload = per_vehicle * _OVERLOAD * (excess**2).sum(axis=0)
-        return _mixed(measure(timed, flow).hours(self.people), unadapted) + spillback + overload
+        return _ANTICIPATION * at_equilibrium + (1 - _ANTICIPATION) * _mean(unadapted) + spillback
 
 
-def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patterns:
+def _patterns(problem: Problem, demands: Demands) -> Patterns:
     """Today's equilibrium, that of drivers who count all delay, and four who misjudge the roads."""
     problem, free = problem.replace(progression=False), np.asarray(problem.free_flow_time, float)
     errors = np.random.default_rng(0).uniform(-_MISJUDGED, _MISJUDGED, (2, len(free)))
     tolls = np.asarray(problem.toll_factor * problem.toll, float)
-    # Drivers who count all delay follow today's green waves, also along side streets.
-    informed = problem.replace(delay_weight=1, route_choice=Wardrop(), progression=progression)
+    informed = problem.replace(delay_weight=1, route_choice=Wardrop())
     drivers = [problem, informed] + [
         informed.replace(toll_factor=1, toll=tolls + (_MISJUDGED + error) * free)
         for error in (*errors, *-errors)
@@ -152,20 +140,13 @@ def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patte
 
 
 def _under_patterns(
-    supply: ArcSupply, flows: Patterns, people: People | None
-) -> tuple[Float[Array, "patterns batch"], Queues, Loads]:
-    """The total times of a batch of plans, their queues, and their loads in the worst pattern."""
-    totals = jax.vmap(lambda flow: measure(supply, widen(flow, supply)).hours(people))(flows)
-    count = supply.arc_index.signalised
-    loads = flows[:, :count].max(axis=0) / supply.lanes().capacity[:count]
-    return totals, jax.vmap(partial(mean_queues, supply))(flows), loads
-
-
-@partial(compiled, once=True)
-def _today(
-    supply: ArcSupply, demands: Demands, flows: Patterns, people: People | None
-) -> tuple[Float[Array, "patterns scenarios"], Queues, Loads]:
-    return _under_patterns(with_progression(supply, demands, _mean(flows)), flows, people)
+    supply: ArcSupply, demand: Demands, flows: Patterns, people: People | None
+) -> tuple[Float[Array, "patterns batch"], Queues]:
+    """The total times of a batch of plans, and their queues."""
+    # One set of platoons serves all patterns, as it takes most of the time.
+    timed = with_progression(supply, demand, _mean(flows))
+    totals = jax.vmap(lambda flow: measure(timed, widen(flow, timed)).hours(people))(flows)
+    return totals, jax.vmap(partial(mean_queues, supply))(flows)
 
 
 def _spillback(queues: Queues, longest: Queues) -> Float[Array, "*patterns batch"]:
@@ -179,6 +160,4 @@ def _mean(by_pattern: Float[Any, "patterns ..."]) -> Float[Any, "..."]:
     return xp.tensordot(_WEIGHTS.astype(by_pattern.dtype), by_pattern, axes=1)
 
 
-def _mixed(adapted: Float[Any, "..."], by_pattern: Float[Any, "patterns ..."]) -> Float[Any, "..."]:
-    """The weighted mean of a value at the plan's equilibrium and under each pattern."""
-    return _ANTICIPATION * adapted + (1 - _ANTICIPATION) * _mean(by_pattern)
+_under_patterns_once = compiled(_under_patterns, once=True)

@@ -29,9 +29,6 @@ from jaxsig._search.perturbation import (
 )
 
 _FIRST_STEP, _CALM_STEP, _HOT_STEP = 0.06, 0.03, 0.6  # step sizes, as shares of the cycle
-# The step size and length of a guarded search's first descent. The guard's reserves and platoons
-# make shallow minima near today's plan, where a mild descent would stop.
-_GUARDED_DESCENT = (0.2, 3)
 _WIDE_STEPS = (0.08, 0.4)  # in a wide generation, whose descents can afford to differ
 _BOLD_STEPS = (0.2, 0.8)  # likewise, while the search is stuck
 _FRESH_STEP = 0.25  # from a random plan
@@ -103,12 +100,11 @@ class Auto(Method[Generations]):
     ) -> Generations:
         hinted = (objective(hint, start, gap=_HOT_GAP) for hint in objective.hints)
         first = min([start, *hinted], key=lambda evaluation: evaluation.value[0])
-        guard = objective._criterion.guard
-        is_mild = guard is None or guard.is_stage
-        step_size, length = (_FIRST_STEP, _LENGTHS[0]) if is_mild else _GUARDED_DESCENT
-        population = Population.at(first.splits, step_size, np.zeros(1))
+        population = Population.at(first.splits, _FIRST_STEP, np.zeros(1))
         best = start.splits[0], float(start.value[0])
-        return Generations(_DESCENT, first, *best, population, length * self.steps, np.empty(0))
+        return Generations(
+            _DESCENT, first, *best, population, _LENGTHS[0] * self.steps, np.empty(0)
+        )
 
     def step(
         self, objective: Objective, state: Generations, random: np.random.Generator

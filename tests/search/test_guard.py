@@ -9,7 +9,6 @@ from scipy.optimize import minimize_scalar
 
 import jaxsig
 from experiments.tutorial import two_routes
-from jaxsig._gradients.guard import Guard
 from jaxsig._model.queues import block_storage, mean_queues
 from jaxsig._model.supply import arc_supply
 from jaxsig._search.optimize import prepare_search
@@ -72,35 +71,6 @@ def test_where_nobody_can_reroute_the_guard_finds_the_best_plan():
     assert bold.total_time < 0.9 * bold.initial_total_time
     # The guard also counts platoons, which the total time leaves out.
     assert guarded.total_time == pytest.approx(bold.total_time, rel=0.03)
-
-
-@pytest.mark.parametrize(
-    ("today", "new", "beyond"), [(26, 20, 0), (26, 10, 1.2 - 0.85), (11, 10, 1.2 - 12 / 11)]
-)
-def test_the_guard_counts_platoons_and_a_load_beyond_its_reserve_or_todays(today, new, beyond):
-    """Nobody can re-route. Each side street needs 12 s of green for its 360 veh/h."""
-    problem = street(block=50.0, east=300, side=360, bypass=9000.0, offset=[0, 0, 0])
-
-    def splits(green):
-        return (
-            np.array([green if name == "side" else 52 - green for _, name in problem.phases]) / 60
-        )
-
-    problem = problem.replace(splits=splits(today))
-    result = jaxsig.optimize(problem, "gradient", guard=True, start=splits(new), max_iterations=0)
-    total = jaxsig.assign(problem.replace(progression=True), splits(new)).total_time
-    assert result.initial_objective == pytest.approx(float(total) + 3 * 30 * beyond**2, rel=1e-6)
-
-
-def test_the_guard_expects_informed_drivers_on_todays_green_wave():
-    """A block takes just one cycle, so equal offsets make a green wave."""
-    problem = street(block=60.0, east=700, bypass=255.0, offset=[0, 0, 0])
-    informed = Guard.of(problem, np.asarray(problem.demand)[:, None]).flows[1, :, 0]
-    isolated, in_platoons = (
-        jaxsig.assign(problem.replace(progression=on))._arc_flow for on in (False, True)
-    )
-    assert in_platoons[0] > isolated[0] + 40
-    np.testing.assert_allclose(informed, in_platoons, atol=10)
 
 
 def test_under_several_demands_each_has_its_own_guard(problem):
