@@ -73,6 +73,17 @@ def test_where_nobody_can_reroute_the_guard_finds_the_best_plan():
     assert guarded.total_time == pytest.approx(bold.total_time, rel=0.03)
 
 
+def test_the_fixed_patterns_count_platoons_between_signals_that_share_a_cycle():
+    """Nobody can re-route, so all patterns have the flows of the equilibrium."""
+    problem = street(block=50.0, east=300, side=360, bypass=9000.0, offset=[0, 0, 0])
+    isolated, in_platoons = (
+        float(jaxsig.assign(problem.replace(progression=on)).total_time) for on in (False, True)
+    )
+    assert isolated != pytest.approx(in_platoons, rel=0.005)
+    result = jaxsig.optimize(problem, "gradient", guard=True, max_iterations=0)
+    assert result.initial_objective == pytest.approx(isolated / 4 + in_platoons * 3 / 4, rel=1e-6)
+
+
 def test_under_several_demands_each_has_its_own_guard(problem):
     def start(demands):
         options = {"guard": True, "max_iterations": 0, "start": "equal", "demands": demands}
