@@ -5,7 +5,7 @@ not. So a guarded search also counts the plan's total time under several fixed p
 and counts queues that would reach back to the signal before.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,8 @@ from jaxsig._assignment.assign import Assigner
 from jaxsig._assignment.result import measure
 from jaxsig._assignment.solvers.batching import widen
 from jaxsig._assignment.solvers.chunks import compiled
+from jaxsig._model.costs import Cost, hcm, hcm_with_steady_traffic
+from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.people import People, people_of
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
@@ -31,8 +33,9 @@ Demands = Float[Any, "pairs scenarios"]
 Patterns = Float[Any, "patterns arcs scenarios"]
 Queues = Float[Any, "*patterns signalised batch"]  # vehicles
 
-_GAP = 1e-4  # of the patterns, which need not be exact
+_GAP = 1e-3  # of the patterns, which need not be exact
 _MISJUDGED = 0.2  # the share by which the drivers of a pattern misjudge each link's time
+_MISJUDGED_WAIT = 3.0  # seconds by which they also misjudge the wait at each signal
 _WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of `_patterns`
 _ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together have the rest
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
@@ -57,6 +60,8 @@ class Guard:
         flows: The patterns, for each of the demands.
         totals: Each pattern's total time under today's plan.
         longest_queues: The vehicles that each block holds, or today's queue if that is longer.
+        expected_cost: For the equilibrium and all patterns but the first. Today's routes keep the
+            problem's own cost, whose greater delay near capacity leaves them a reserve.
         people: If the totals are person-hours.
         is_stage: Whether the patterns only limit how far the plan goes, as later stages go on.
     """
@@ -66,6 +71,7 @@ class Guard:
     flows: Patterns
     totals: Float[Any, "patterns scenarios"]
     longest_queues: Float[Any, "patterns signalised scenarios"]
+    expected_cost: Cost = field(metadata={"static": True})
     people: People | None = None
     is_stage: bool = field(default=False, metadata={"static": True})
 
@@ -77,9 +83,10 @@ class Guard:
         progression = problem.progression or len(np.unique(timed)) < len(timed)
         supply = arc_supply(problem, plan, progression=progression, on_host=True)
         drivers = problem.replace(delay_weight=_LEARNT) if is_stage else problem
-        flows = _patterns(drivers, demands)
+        flows = _patterns(drivers, demands, progression=progression)
         people = people_of(problem)
-        totals, queues = _under_patterns_once(supply, demands, flows, people)
+        totals, queues = _today(supply, demands, flows, people)
+        is_steady = problem._provenance.defaults.has_steady_traffic and problem.cost is hcm
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
             supply=supply,
@@ -87,15 +94,14 @@ class Guard:
             flows=flows,
             totals=np.asarray(totals),
             longest_queues=np.maximum(queues, storage[:, None]),
+            expected_cost=hcm_with_steady_traffic if is_steady else supply.cost,
             people=people,
             is_stage=is_stage,
         )
 
     def typical_flows(self, adapted: Float[Any, "arcs scenarios"]) -> Any:
         """One set of flows that stands for the patterns and a plan's equilibrium together."""
-        if self.is_stage:
-            return adapted
-        return _ANTICIPATION * adapted + (1 - _ANTICIPATION) * _mean(self.flows)
+        return adapted if self.is_stage else _mixed(adapted, self.flows)
 
     def __call__(
         self, supply: ArcSupply, demand: Demands, flow: ArcValues, at_equilibrium: Totals
@@ -105,29 +111,39 @@ class Guard:
         if supply.offsets is None and self.supply.offsets is not None:
             plan = Plan(plan.splits, plan.cycles, self.supply.offsets.T)
         own = abs(self.demands[..., None] - demand[:, None]).sum(axis=0).argmin(axis=0)
-        patterns = self.flows[..., own]
-        unadapted, queues = _under_patterns(self.supply.under(plan), demand, patterns, self.people)
+        patterns, roads = self.flows[..., own], self.supply.under(plan)
         longest = self.longest_queues[..., own]
-        spillback = _mean(_spillback(queues, longest))
+        spillback = _mean(_spillback(_queues(roads, patterns), longest))
         spillback += _spillback(mean_queues(supply, flow), longest.max(axis=0))
         spillback *= 1 if self.people is None else self.people.per_vehicle
         if self.is_stage:
-            before = self.totals[:, own]
+            roads = with_progression(roads, demand, _mean(patterns))
+            before, unadapted = self.totals[:, own], _totals(roads, patterns, self.people)
             too_much = jnp.maximum(unadapted / before - 1 - _FIRST_DAY, 0)
             kept = supply.lanes().capacity / self.supply.lanes().capacity
             starved = _STARVING * (jnp.maximum(_CAPACITY_KEPT - kept, 0) ** 2).sum(axis=0)
             return at_equilibrium + spillback + _mean(before * (_STIFFNESS * too_much**2 + starved))
-        return _ANTICIPATION * at_equilibrium + (1 - _ANTICIPATION) * _mean(unadapted) + spillback
+
+        # One set of platoons serves all flows, as it takes most of the time.
+        roads = with_progression(roads, demand, _mixed(flow, patterns))
+        on_todays_routes = _totals(roads, patterns[:1], self.people)
+        others = jnp.stack(jnp.broadcast_arrays(*patterns[1:], flow))
+        expected = _totals(replace(roads, cost=self.expected_cost), others, self.people)
+        return _mixed(expected[-1], jnp.concatenate([on_todays_routes, expected[:-1]])) + spillback
 
 
-def _patterns(problem: Problem, demands: Demands) -> Patterns:
+def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patterns:
     """Today's equilibrium, that of drivers who count all delay, and four who misjudge the roads."""
-    problem, free = problem.replace(progression=False), np.asarray(problem.free_flow_time, float)
-    errors = np.random.default_rng(0).uniform(-_MISJUDGED, _MISJUDGED, (2, len(free)))
+    problem, index = problem.replace(progression=False), problem._layout.arc_index
+    largest_error = _MISJUDGED * np.asarray(problem.free_flow_time, float)
+    wait = _MISJUDGED_WAIT / SECONDS_PER_UNIT[problem.network.time_unit]
+    largest_error[index.group_link[: index.signalised]] += wait
+    errors = np.random.default_rng(0).uniform(-1, 1, (2, len(largest_error)))
     tolls = np.asarray(problem.toll_factor * problem.toll, float)
-    informed = problem.replace(delay_weight=1, route_choice=Wardrop())
+    # Drivers who count all delay follow today's green waves, also along side streets.
+    informed = problem.replace(delay_weight=1, route_choice=Wardrop(), progression=progression)
     drivers = [problem, informed] + [
-        informed.replace(toll_factor=1, toll=tolls + (_MISJUDGED + error) * free)
+        informed.replace(toll_factor=1, toll=tolls + (1 + error) * largest_error)
         for error in (*errors, *-errors)
     ]
     plan = problem.current_plan
@@ -139,14 +155,23 @@ def _patterns(problem: Problem, demands: Demands) -> Patterns:
     return np.array(flows)
 
 
-def _under_patterns(
-    supply: ArcSupply, demand: Demands, flows: Patterns, people: People | None
-) -> tuple[Float[Array, "patterns batch"], Queues]:
-    """The total times of a batch of plans, and their queues."""
-    # One set of platoons serves all patterns, as it takes most of the time.
-    timed = with_progression(supply, demand, _mean(flows))
-    totals = jax.vmap(lambda flow: measure(timed, widen(flow, timed)).hours(people))(flows)
-    return totals, jax.vmap(partial(mean_queues, supply))(flows)
+@partial(compiled, once=True)
+def _today(
+    supply: ArcSupply, demands: Demands, flows: Patterns, people: People | None
+) -> tuple[Float[Array, "patterns scenarios"], Queues]:
+    """The total time of each pattern under today's plan, and its queues."""
+    timed = with_progression(supply, demands, _mean(flows))
+    return _totals(timed, flows, people), _queues(supply, flows)
+
+
+def _totals(
+    supply: ArcSupply, flows: Patterns, people: People | None
+) -> Float[Array, "patterns batch"]:
+    return jax.vmap(lambda flow: measure(supply, widen(flow, supply)).hours(people))(flows)
+
+
+def _queues(supply: ArcSupply, flows: Patterns) -> Queues:
+    return jax.vmap(partial(mean_queues, supply))(flows)
 
 
 def _spillback(queues: Queues, longest: Queues) -> Float[Array, "*patterns batch"]:
@@ -160,4 +185,6 @@ def _mean(by_pattern: Float[Any, "patterns ..."]) -> Float[Any, "..."]:
     return xp.tensordot(_WEIGHTS.astype(by_pattern.dtype), by_pattern, axes=1)
 
 
-_under_patterns_once = compiled(_under_patterns, once=True)
+def _mixed(adapted: Float[Any, "..."], by_pattern: Float[Any, "patterns ..."]) -> Float[Any, "..."]:
+    """The weighted mean of a value at the plan's equilibrium and under each pattern."""
+    return _ANTICIPATION * adapted + (1 - _ANTICIPATION) * _mean(by_pattern)

@@ -73,10 +73,20 @@ def webster_limit(capacity: Elementwise, period: Elementwise | float) -> Element
 
 def hcm(flow: Elementwise, green: Elementwise, link: LinkData) -> Elementwise:
     """Cruise time plus the Highway Capacity Manual's delay for an isolated fixed-time signal."""
+    return _hcm(flow, green, link, k=0.5)
+
+
+def hcm_with_steady_traffic(flow: Elementwise, green: Elementwise, link: LinkData) -> Elementwise:
+    """As `hcm`, with a fifth of its random delay, as in SUMO. A growing queue costs as much."""
+    return _hcm(flow, green, link, k=0.1)
+
+
+def _hcm(flow: Elementwise, green: Elementwise, link: LinkData, k: float) -> Elementwise:
+    """`k` is the manual's factor for random arrivals, times that for filtering upstream."""
     capacity = green * link.saturation_flow
     hours = link.period / HOUR
     ratio = flow / capacity
-    randomness = 4 * ratio / (capacity * hours)  # 8 k I = 4
+    randomness = 8 * k * ratio / (capacity * hours)
     incremental = 900 * hours * (ratio - 1 + jnp.sqrt((ratio - 1) ** 2 + randomness))
     uniform = _uniform_delay(jnp.minimum(flow, capacity), green, link)
     return link.free_flow_time + (uniform + incremental) / link.seconds_per_unit

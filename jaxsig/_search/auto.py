@@ -19,6 +19,7 @@ from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Va
 from jaxsig._search.breeding import BATCHES_PER_ROUND, Pool, has_settled, is_extreme, next_round
 from jaxsig._search.descents import COOL, Population, moved
 from jaxsig._search.gradient import Descent, Gradient
+from jaxsig._search.iterative import best_for_fixed_flows
 from jaxsig._search.method import Method, Status, has_stalled
 from jaxsig._search.perturbation import (
     LARGE_NETWORK,
@@ -100,7 +101,11 @@ class Auto(Method[Generations]):
     ) -> Generations:
         hinted = (objective(hint, start, gap=_HOT_GAP) for hint in objective.hints)
         first = min([start, *hinted], key=lambda evaluation: evaluation.value[0])
-        population = Population.at(first.splits, _FIRST_STEP, np.zeros(1))
+        starts, guard = first.splits, objective._criterion.guard
+        if guard is not None and not guard.is_stage:
+            # Today's green waves make shallow minima near today's plan, which this start is past.
+            starts = np.vstack([starts, best_for_fixed_flows(objective, start)])
+        population = Population.at(starts, _FIRST_STEP, np.zeros(len(starts)))
         best = start.splits[0], float(start.value[0])
         return Generations(
             _DESCENT, first, *best, population, _LENGTHS[0] * self.steps, np.empty(0)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsig._assignment.solvers.chunks import compiled
 from jaxsig._errors import check_number, choose
 from jaxsig._gradients.fixed_flows import FixedFlows
-from jaxsig._gradients.objective import Evaluation, Objective
+from jaxsig._gradients.objective import Evaluation, Objective, Variables
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._model.supply import POLICIES
 from jaxsig._search.gradient import largest
@@ -23,6 +23,7 @@ PhaseValues = Float[Array, " phases"]
 
 _BURST = 25  # updates in one compiled call, between looks at the clock
 _SETTLED = 0.1  # of the tolerance, for Allsop's green half
+_ROUGHLY_BALANCED = 1e-2  # the imbalance of a plan that another search starts from
 _PROGRESS = 0.9  # of the lowest imbalance so far
 _ADRIFT = 0.25  # of their path; splits that end this far from where they were are moving on
 _VISIBLE = 0.01  # of the cycle; a smaller swing is the noise of inexact flows
@@ -153,6 +154,14 @@ class Iterative(Method[Alternation]):
     def _parts(self, objective: Objective, state: Alternation) -> tuple["Balancer", Greens]:
         greens = Greens(*(values.astype(objective.problem.dtype) for values in state.greens))
         return Balancer(objective.plans, self.policy), greens
+
+
+def best_for_fixed_flows(objective: Objective, at: Evaluation) -> Variables:
+    """The plan with the least total time if drivers kept the routes of an evaluation."""
+    splits = at.splits[0].astype(objective.problem.dtype)
+    balancer, greens = Balancer(objective.plans, "total_time"), Greens(splits, np.ones_like(splits))
+    greens = _settle(balancer, objective.fixed_flows(at), greens, _ROUGHLY_BALANCED)
+    return objective.plans.project(np.asarray(greens.splits, float))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The first day, the guard, stages, and doubts about a gain."""
 
 import json
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.optimize import minimize_scalar
 
 import jaxsig
 from experiments.tutorial import two_routes
+from jaxsig._gradients.guard import Guard
+from jaxsig._gradients.objective import Objective
 from jaxsig._model.queues import block_storage, mean_queues
 from jaxsig._model.supply import arc_supply
 from jaxsig._search.optimize import prepare_search
@@ -73,7 +76,7 @@ def test_where_nobody_can_reroute_the_guard_finds_the_best_plan():
     assert guarded.total_time == pytest.approx(bold.total_time, rel=0.03)
 
 
-def test_the_fixed_patterns_count_platoons_between_signals_that_share_a_cycle():
+def test_the_guard_counts_platoons_between_signals_that_share_a_cycle():
     """Nobody can re-route, so all patterns have the flows of the equilibrium."""
     problem = street(block=50.0, east=300, side=360, bypass=9000.0, offset=[0, 0, 0])
     isolated, in_platoons = (
@@ -81,7 +84,69 @@ def test_the_fixed_patterns_count_platoons_between_signals_that_share_a_cycle():
     )
     assert isolated != pytest.approx(in_platoons, rel=0.005)
     result = jaxsig.optimize(problem, "gradient", guard=True, max_iterations=0)
-    assert result.initial_objective == pytest.approx(isolated / 4 + in_platoons * 3 / 4, rel=1e-6)
+    assert result.initial_objective == pytest.approx(in_platoons, rel=1e-6)
+
+
+def test_the_guard_expects_informed_drivers_on_todays_green_wave():
+    """A block takes just one cycle, so equal offsets make a green wave."""
+    problem = street(block=60.0, east=700, bypass=255.0, offset=[0, 0, 0])
+    informed = Guard.of(problem, np.asarray(problem.demand)[:, None]).flows[1, :, 0]
+    isolated, in_platoons = (
+        jaxsig.assign(problem.replace(progression=on))._arc_flow for on in (False, True)
+    )
+    assert in_platoons[0] > isolated[0] + 40
+    np.testing.assert_allclose(informed, in_platoons, atol=10)
+
+
+@pytest.mark.parametrize(("slower", "is_used"), [(0.2, True), (7, False)])
+@pytest.mark.parametrize(("unit", "seconds"), [("seconds", 1), ("minutes", 60)])
+def test_the_guard_expects_drivers_on_an_approach_that_is_nearly_as_quick(
+    slower, is_used, unit, seconds
+):
+    """Two like approaches, one of them `slower` seconds dearer. Each wait may be out by 3 s."""
+    network = jaxsig.Network(
+        from_node=["home", "home", "north", "south"],
+        to_node=["north", "south", "signal", "signal"],
+        free_flow_time=np.full(4, 0.01 / seconds),
+        toll=np.array([0, slower, 0, 0]) / seconds,
+        capacity=1800,
+        time_unit=unit,
+    )
+    ends = {"from_node": ["north", "south"], "to_node": ["signal"] * 2}
+    signals = jaxsig.Signals(junction=["signal"] * 2, phase=[1, 2], cycle=[60] * 2, **ends)
+    demand = jaxsig.Demand(origin=["home"], destination=["signal"], flow=[10])
+    problem = jaxsig.build_problem(network, demand, signals, cost="hcm").replace(toll_factor=1)
+    from_the_south = Guard.of(problem, np.asarray(problem.demand)[:, None]).flows[:, 1, 0]
+    assert from_the_south[:2] == pytest.approx([0, 0], abs=0.1)
+    assert from_the_south.max() == pytest.approx(10 * is_used, abs=0.1)
+
+
+def test_in_sumo_only_todays_routes_count_all_of_the_manuals_random_delay(tmp_path):
+    """One signal and no choice of route, so all patterns have the same flows and no platoons."""
+    problem = jaxsig.load(sumo.write(tmp_path))
+    today = jaxsig.assign(problem)
+    has_signal = jaxsig.movement_table(problem, today).junction.notna()
+    flow, capacity, _ = (np.asarray(x)[has_signal] for x in jaxsig.lane_groups(problem, today))
+    load, hours = flow / capacity, float(problem.period) / 3600
+
+    def vehicle_hours(k):
+        root = np.sqrt((load - 1) ** 2 + 8 * k * load / (capacity * hours))
+        return flow @ (900 * hours * (load - 1 + root)) / 3600
+
+    spared = vehicle_hours(0.5) - vehicle_hours(0.1)
+    assert spared > 0.01 * today.total_time
+    result = jaxsig.optimize(problem, "gradient", max_iterations=0)
+    assert result.initial_total_time == pytest.approx(float(today.total_time))
+    assert result.initial_objective == pytest.approx(float(today.total_time) - 3 / 4 * spared)
+
+
+def test_a_guarded_auto_also_starts_from_the_best_plan_for_todays_routes(problem):
+    objective = Objective(problem)._guarded(is_stage=False)
+    state = jaxsig.search.Auto().init(objective, objective(problem.splits), None)
+    on_todays_routes = partial(tutorial_total, flow=tutorial_flow(TODAY))
+    best = minimize_scalar(on_todays_routes, bounds=(30, 38)).x
+    assert abs(best - TODAY) > 1
+    assert 60 * state.population.splits[:, 0] == pytest.approx([TODAY, best], abs=0.05)
 
 
 def test_under_several_demands_each_has_its_own_guard(problem):
