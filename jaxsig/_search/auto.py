@@ -1,8 +1,9 @@
 """Iterated local search: generations of descents from perturbed plans, and crossover of regions.
 
-Generation 0 is one mild descent, which makes most of the gain at the least cost. Later ones reheat
-regions of the best plan. On a network of a few regions, generation 1 is hot everywhere, and long;
-and as its generations are narrow, they also start afresh from random plans while they are stuck.
+Generation 0 is one mild descent, which makes most of the gain at the least cost; under the guard it
+is two. Later ones reheat regions of the best plan. On a network of a few regions, generation 1 is
+hot everywhere, and long; and as its generations are narrow, they also start afresh from random
+plans while they are stuck.
 Wide generations that are stuck are in turn bolder and quieter instead. If most greens of the best
 plan are at a bound, most wide generations breed a new pool of plans, which their descents refine.
 """
@@ -103,7 +104,7 @@ class Auto(Method[Generations]):
         first = min([start, *hinted], key=lambda evaluation: evaluation.value[0])
         starts, guard = first.splits, objective._criterion.guard
         if guard is not None and not guard.is_stage:
-            # Today's green waves make shallow minima near today's plan, which this start is past.
+            # Today's green waves make shallow minima near today's plan; this start avoids them.
             starts = np.vstack([starts, best_for_fixed_flows(objective, start)])
         population = Population.at(starts, _FIRST_STEP, np.zeros(len(starts)))
         best = start.splits[0], float(start.value[0])
