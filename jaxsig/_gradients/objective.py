@@ -151,6 +151,11 @@ class Objective:
         return self._criterion.function is None
 
     @property
+    def counts_first_day(self) -> bool:
+        """Whether the values include the total on today's routes, as under the guard."""
+        return self._criterion.guard is not None and not self._criterion.guard.is_stage
+
+    @property
     def shares_routes(self) -> bool:
         """Whether the plans of a batch share their routes, which makes a wide batch cheap."""
         return not (self._is_logit or is_small(roads_of(self.problem).graph))

@@ -102,8 +102,8 @@ class Auto(Method[Generations]):
     ) -> Generations:
         hinted = (objective(hint, start, gap=_HOT_GAP) for hint in objective.hints)
         first = min([start, *hinted], key=lambda evaluation: evaluation.value[0])
-        starts, guard = first.splits, objective._criterion.guard
-        if guard is not None and not guard.is_stage:
+        starts = first.splits
+        if objective.counts_first_day:
             # Today's green waves make shallow minima near today's plan; this start avoids them.
             starts = np.vstack([starts, best_for_fixed_flows(objective, start)])
         population = Population.at(starts, _FIRST_STEP, np.zeros(len(starts)))
