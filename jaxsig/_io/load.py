@@ -353,6 +353,7 @@ def problem_of(
         defaults=scenario.defaults,
         counts=scenario.counts,
         had_time_as_toll=scenario.delay_weight != 1,
+        former_flows=scenario.former_flows,
         who_chooses=scenario.who_chooses,
         demand_scale=options.demand_scale,
     )

@@ -34,6 +34,9 @@ from jaxsig._model.route_choice import (
 )
 from jaxsig._model.signals import NO_SIGNALS, Signals
 
+# By a stop line's node and its saturation flow to a tenth: the veh/h that the first releases read.
+FormerFlows = dict[tuple[Label, float], float]
+
 _POSITIVE = ("saturation_flow", "period", "scale")
 _AMOUNTS = ("demand", "splits")
 _WEIGHTS = {"toll_factor", "distance_factor"}
@@ -73,6 +76,7 @@ class Provenance:
     defaults: SearchDefaults = dataclasses.field(default_factory=SearchDefaults)
     # The first releases had no delay weight, and gave these roads their free-flow time as a toll.
     had_time_as_toll: bool = False
+    former_flows: FormerFlows = dataclasses.field(default_factory=dict)
     who_chooses: str = ""  # which vehicles choose their route, in a format where not all do
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False)  # never to overwrite
     # If offsets replace the format's own: by junction, each one and its seconds after that one.

@@ -169,6 +169,8 @@ class Checkpoint:
                 return None
             if changed not in ([], ["problem"]):  # that alone is for `carried_over` to judge
                 raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
+            if "guard" not in theirs:  # so that the next call, too, finds that it `predates_guard`
+                self._identity.pop("guard", None)
             if version == 1:
                 tree = format_1.migrated(tree, theirs["method"], self._arrays)
             states = {"state": tree["state"], "rounds": tree.get("rounds")}

@@ -21,7 +21,7 @@ _REFITTED = 0.03  # of all trips; two estimates of a city from the same counts d
 
 def problem_identity(problem: Problem) -> dict[str, str | None]:
     """What a checkpoint records of its problem, for `carried_over` to judge."""
-    arc_index, _ = _index_digests(problem)
+    arc_index, *_ = _index_digests(problem)
     return {
         "problem": _fingerprint(problem, problem.demand, roads_of(problem).id, arc_index),
         "demand_source": demand_source(problem),
@@ -39,9 +39,9 @@ def carried_over(
     if theirs["problem"] == ours["problem"]:
         return snapshot
     stored, pairs = snapshot["demand"], bytes.fromhex(snapshot["pairs"])
-    arc_index, summed = _index_digests(problem)
+    arc_index, *earlier = _index_digests(problem)
     is_same_model = theirs["problem"] == _fingerprint(problem, stored, pairs, arc_index)
-    is_corrected = theirs["problem"] == _fingerprint(problem, stored, pairs, summed)
+    is_corrected = theirs["problem"] in (_fingerprint(problem, stored, pairs, x) for x in earlier)
     if not (is_same_model or is_corrected):
         return None
 
@@ -69,8 +69,11 @@ def _is_same_source(
     return abs(their_trips - trips) < _REFITTED * trips  # the first release recorded no source
 
 
-def _index_digests(problem: Problem) -> tuple[bytes, bytes]:
-    """That of today's model, and that of format 1, which added concurrent greens up. Frozen too."""
+def _index_digests(problem: Problem) -> tuple[bytes, bytes, bytes]:
+    """That of today's model, and those of two that have been corrected. They are frozen too.
+
+    The second counted lanes that merge apart, and the third also added concurrent greens up.
+    """
     arc_index, phases = problem._layout.arc_index, problem._phases
     overlaps = np.isin(
         np.arange(arc_index.signalised), arc_index.service_group[arc_index.concurrent.service]
@@ -92,9 +95,10 @@ def _index_digests(problem: Problem) -> tuple[bytes, bytes]:
         *(phases.cycle[arc_index.group_phase], overlaps),
     )
     summed = digest(*indices)
-    return digest(
-        summed, *arc_index.concurrent, phases.lost_time
-    ) if overlaps.any() else summed, summed
+    apart = digest(summed, *arc_index.concurrent, phases.lost_time) if overlaps.any() else summed
+    flows = problem.saturation_flow
+    is_same = np.array_equal(flows, hashed_inputs(problem)["saturation_flow"])
+    return apart if is_same else digest(apart, flows), apart, summed
 
 
 def _fingerprint(problem: Problem, demand: Any, pairs: bytes, arc_index: bytes) -> str:

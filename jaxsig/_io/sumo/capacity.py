@@ -43,6 +43,20 @@ class Queue:
     lanes: tuple[Lane, ...]
     links: tuple[Connection, ...]
 
+    @property
+    def files(self) -> list[list[Lane]]:
+        """The lanes, grouped by the single file in which they leave the junction.
+
+        Where a lane leads to several lanes of a road, its drivers head for the rightmost. Lanes
+        whose drivers head for the same lanes merge.
+        """
+        links = sorted(self.links, key=lambda link: link.getToLane().getIndex(), reverse=True)
+        ahead = (
+            frozenset({k.getTo(): k.getToLane() for k in links if k.getFromLane() is lane}.values())
+            for lane in self.lanes
+        )
+        return [[self.lanes[row] for row in rows] for rows in rows_by_key(ahead).values()]
+
 
 class Capacities:
     """The capacities of a network under given flows on its turns, in vehicles an hour."""
@@ -96,14 +110,17 @@ class Capacities:
             )
         )
 
-    def saturation_flows(self, queue: Queue) -> list[float]:
+    def saturation_flows(self, queue: Queue, files: Sequence[Sequence[Lane]]) -> list[float]:
         """For each timed phase; 0 where the queue stands still, or as good as still."""
         signals = [link.getTLLinkIndex() for link in queue.links if link.getTLSID()]
-        return list(queue.program.by_timed_phase(self._by_phase(queue), signals))
+        return list(queue.program.by_timed_phase(self._by_phase(queue, files), signals))
 
-    def _by_phase(self, queue: Queue) -> list[float]:
+    def _by_phase(self, queue: Queue, files: Sequence[Sequence[Lane]]) -> list[float]:
         phases = queue.program.phases
-        rates = [sum(self._of_lane(queue, lane, phase) for lane in queue.lanes) for phase in phases]
+        rates = [
+            sum(max(self._of_lane(queue, lane, phase) for lane in lanes) for lanes in files)
+            for phase in phases
+        ]
         greens = [p.duration - p.lost if rate else 0 for p, rate in zip(phases, rates, strict=True)]
         if not (green := sum(greens)):
             return rates

@@ -24,11 +24,12 @@ def run(program, *words, folder):
 
 
 @cache
-def converted(nodes, edges, *options):
+def converted(nodes, edges, *options, connections=""):
     with TemporaryDirectory() as folder:
         Path(folder, "n.xml").write_text(f"<nodes>{nodes}</nodes>")
         Path(folder, "e.xml").write_text(f"<edges>{edges}</edges>")
-        words = ("-n", "n.xml", "-e", "e.xml", "--no-turnarounds", *options)
+        Path(folder, "c.xml").write_text(f"<connections>{connections}</connections>")
+        words = ("-n", "n.xml", "-e", "e.xml", "-x", "c.xml", "--no-turnarounds", *options)
         run("netconvert", *words, folder=folder)
         return Path(folder, "net.net.xml").read_text()
 

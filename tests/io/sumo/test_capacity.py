@@ -58,7 +58,7 @@ def test_a_turn_that_gives_way(tmp_path, major):
     assert capacity(config, "sc to cn") == pytest.approx(passed(config, "sc"), rel=0.25)
 
 
-def road(*places, lanes):
+def road(*places, lanes, connections=""):
     """Edges 1, 2, ... in a row. A place is an x, with a ! for a signal."""
     kinds = ("traffic_light" if "!" in x else "priority" for x in places)
     nodes = "".join(
@@ -68,12 +68,23 @@ def road(*places, lanes):
     edges = (
         f'<edge id="{n}" from="n{n - 1}" to="n{n}" numLanes="{k}"/>' for n, k in enumerate(lanes, 1)
     )
-    return sample.converted(nodes, "".join(edges))
+    return sample.converted(nodes, "".join(edges), connections=connections)
 
 
 def signal(node, green, red, lanes=1, offset=0):
     head = f'id="{node}" type="static" programID="own" offset="{offset}"'
     return program((green, "G" * lanes), (3, "y" * lanes), (red, "r" * lanes), head=head)
+
+
+@pytest.mark.parametrize("pairs", ["00 10", "00 01 10 11", "00 10 11", "00 01 11", "00 11"])
+def test_lanes_that_merge_in_the_junction_pass_as_one(tmp_path, pairs):
+    """A pair is a lane and one that it leads to. The first three cases merge, and pass half."""
+    ahead = 1 if pairs == "00 10" else 2
+    links = [f'<connection from="1" to="2" fromLane="{a}" toLane="{b}"/>' for a, b in pairs.split()]
+    net = road("0", "300!", "600", lanes=(2, ahead), connections="".join(links))
+    routes = stream(1, 2, 4000, 'departLane="free"')
+    config = write(tmp_path, routes, net=net, added=signal("n1", 40, 47, lanes=len(links)))
+    assert capacity(config, "1 lane 0 1") == pytest.approx(passed(config, "1"), rel=0.35)
 
 
 def test_short_lanes_pass_only_what_the_road_behind_brings(tmp_path):
