@@ -45,6 +45,8 @@ _NO_CYCLE_IN_BPR = (
 _WAIT_IN_BPR = "The BPR cost has no wait at red, so under progression Webster's is added."
 _NO_PLATOONS = "no traffic runs between two signals that can be coordinated on one cycle"
 _SHORTER_STEPS = (0.8, 0.6, 0.4)  # of the way to a guarded plan that rounding has spoilt
+_SPOILT = 1.01  # times the value before rounding, as when half a second less overfills a block
+_NUDGES = (0.25, 0.5, 1.0)  # of a step of rounding
 _DESCENTS = (Auto, Gradient, Local, Iterative)  # which would stay near today's offsets
 
 
@@ -275,6 +277,8 @@ class Search:
             found.append(candidate(space, status.splits))
         if not any(own.evaluation.value[0] < loop.best_value for own in found):
             found.insert(0, candidate(space, loop.best_splits))
+        if self.objective.counts_first_day and self.round_to:
+            found += [candidate(space, own) for own in self._nudged(space, loop, found[0])]
         found = [own for own in found if self._is_gain(own.evaluation, initial)]
         start = space.project(space.encode(self.start))
         for share in _SHORTER_STEPS if self.is_guarded and not found else ():
@@ -283,6 +287,16 @@ class Search:
                 return shorter
         found = found or [candidate(self.space, self.space.encode(self.start))]
         return min(found, key=lambda own: own.evaluation.value[0])
+
+    def _nudged(self, space: PlanSpace, loop: Loop, rounded: Candidate) -> list[Variables]:
+        """If rounding has spoilt the best plan: that plan, moved so as to round the other way."""
+        if not _SPOILT * loop.best_value < rounded.evaluation.value[0] < np.inf:
+            return []
+        objective = self.objective._within(space, np.inf)
+        at = dataclasses.replace(rounded.evaluation, splits=space.encode(rounded.plan)[None])
+        uphill = np.asarray(space.feasible.tangent(objective.gradient(at)[0]))
+        step = self.round_to / rounded.plan.cycles.max() * uphill / (abs(uphill).max() or 1)
+        return [space.project(loop.best_splits - share * step) for share in _NUDGES]
 
     def _is_gain(self, plan: Evaluation, initial: Evaluation) -> bool:
         """Whether a plan is no worse than the start. A safer one must not be slower either."""

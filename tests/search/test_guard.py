@@ -191,6 +191,15 @@ def test_the_guard_keeps_a_queue_from_outgrowing_a_short_block():
     assert bold.splits[main_street] < guarded.splits[main_street] - 0.01
 
 
+def test_a_guarded_plan_is_rounded_so_that_its_queue_still_fits():
+    problem = street(block=3.0, east=500, side=[100, 600, 100])
+    exact, rounded = (jaxsig.optimize(problem, guard=True, round_to=x, **BRIEF) for x in (None, 4))
+    main_street = problem.phases.index((2, "main"))
+    nearest = jaxsig.round_plan(problem, exact.splits, seconds=4)
+    assert 60 * np.array([nearest, rounded.splits])[:, main_street] == pytest.approx([24, 28])
+    assert rounded.objective < 1.1 * exact.objective
+
+
 def test_stages_reach_the_best_plan_by_steps_that_each_work_at_once(staged):
     greens = [TODAY, *map(green, staged.stages)]
     best = minimize_scalar(tutorial_total, bounds=(18, 38))
