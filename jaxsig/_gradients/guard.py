@@ -86,7 +86,7 @@ class Guard:
         flows = _patterns(drivers, demands, progression=progression)
         people = people_of(problem)
         totals, queues = _today(supply, demands, flows, people)
-        is_steady = problem._provenance.defaults.has_steady_traffic and problem.cost is hcm
+        is_steady = problem._provenance.defaults.has_light_delay and problem.cost is hcm
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
             supply=supply,

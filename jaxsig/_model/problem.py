@@ -58,13 +58,13 @@ class SearchDefaults(NamedTuple):
         round_to: The seconds to which plans are rounded, if they are.
         is_brief: Whether the model's error is far more than a long search would gain.
         guard: Whether plans are for real drivers, who may not find the best route.
-        has_steady_traffic: Whether its traffic has far less random delay than the HCM allows for.
+        has_light_delay: Whether the guard expects far less random delay than the HCM allows for.
     """
 
     round_to: float | None = None
     is_brief: bool = False
     guard: bool = False
-    has_steady_traffic: bool = False
+    has_light_delay: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -140,6 +140,15 @@ def test_in_sumo_only_todays_routes_count_all_of_the_manuals_random_delay(tmp_pa
     assert result.initial_objective == pytest.approx(float(today.total_time) - 3 / 4 * spared)
 
 
+@pytest.mark.parametrize("free_routes", [False, True])
+def test_where_every_vehicle_keeps_its_route_the_guard_counts_all_delay(tmp_path, free_routes):
+    routes = '<flow id="a" begin="0" end="3600" number="600"><route edges="wc ce"/></flow>'
+    problem = jaxsig.load(sumo.write(tmp_path, routes), free_routes=free_routes)
+    result = jaxsig.optimize(problem, "gradient", max_iterations=0)
+    is_whole = result.initial_objective == pytest.approx(result.initial_total_time)
+    assert is_whole is not free_routes
+
+
 def test_a_guarded_auto_also_starts_from_the_best_plan_for_todays_routes(problem):
     objective = Objective(problem)._guarded(is_stage=False)
     state = jaxsig.search.Auto().init(objective, objective(problem.splits), None)

@@ -62,6 +62,8 @@ def read(files: Files, *, time_unit: str | None, free_routes: bool = False) -> S
 
     tables = Tables(name, roads, programs, traffic)
     demand = tables.demand() if traffic.vehicles else None
+    # Where nobody chooses, all of the guard's patterns are today's routes, and keep their reserve.
+    can_reroute = bool(traffic.unrouted.get(tables.kind))
     return Scenario(
         network=tables.network(str(files["network"])),
         demand=demand,
@@ -70,7 +72,9 @@ def read(files: Files, *, time_unit: str | None, free_routes: bool = False) -> S
         delay_weight=DELAY_SEEN,
         who_chooses=_who_chooses(traffic, tables.kind),
         former_flows=tables.former_flows,
-        defaults=SearchDefaults(round_to=1.0, is_brief=True, guard=True, has_steady_traffic=True),
+        defaults=SearchDefaults(
+            round_to=1.0, is_brief=True, guard=True, has_light_delay=can_reroute
+        ),
         original=_original(files, period, controllers, tables, demand),
         notes=(*[_MODEL] * bool(programs), *_traffic_notes(traffic, tables), *notes),
     )
