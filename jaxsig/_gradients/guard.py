@@ -86,7 +86,7 @@ class Guard:
         flows = _patterns(drivers, demands, progression=progression)
         people = people_of(problem)
         totals, queues = _today(supply, demands, flows, people)
-        is_steady = problem._provenance.defaults.has_light_delay and problem.cost is hcm
+        is_light = problem._provenance.defaults.has_light_delay and problem.cost is hcm
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
             supply=supply,
@@ -94,7 +94,7 @@ class Guard:
             flows=flows,
             totals=np.asarray(totals),
             longest_queues=np.maximum(queues, storage[:, None]),
-            expected_cost=hcm_with_steady_traffic if is_steady else supply.cost,
+            expected_cost=hcm_with_steady_traffic if is_light else supply.cost,
             people=people,
             is_stage=is_stage,
         )

@@ -35,7 +35,7 @@ from jaxsig._model.route_choice import (
 from jaxsig._model.signals import NO_SIGNALS, Signals
 
 # By a stop line's node and its saturation flow to a tenth: the veh/h that the first releases read.
-FormerFlows = dict[tuple[Label, float], float]
+FormerFlows = dict[tuple[Label | None, float], float]
 
 _POSITIVE = ("saturation_flow", "period", "scale")
 _AMOUNTS = ("demand", "splits")
