@@ -1,5 +1,3 @@
-"""The installed version."""
+"""The version. The build reads it here, so a checkout that is not installed has it too."""
 
-from importlib.metadata import version
-
-__version__ = version("jaxsig")
+__version__ = "0.1.0"

@@ -4,27 +4,34 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from experiments.benchmark import commands, reference
+import jaxsig
+from experiments.benchmark import commands, reference, workloads
 from experiments.benchmark.cases import new_plans
-from experiments.benchmark.measuring import Measurement
+from experiments.benchmark.gpu.waves import in_waves
+from experiments.benchmark.gpu.works import WORKS
+from experiments.benchmark.measuring import Measurement, repeat_on_prefix
 from experiments.benchmark.peers import Pytraf
 from experiments.benchmark.sections import SECTIONS
 from experiments.networks import street_grid
 from tests import independent
 
 
-def run_benchmark(folder, *arguments, **environment):
-    command = [sys.executable, "-m", "experiments.benchmark", *arguments, "--out", folder]
+def run_benchmark(folder, *arguments, module="experiments.benchmark", **environment):
+    command = [sys.executable, "-m", module, *arguments, "--out", folder]
     root, environment = Path(__file__).parents[1], os.environ | environment
     done = subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout == (folder / "benchmark.md").read_text()
     return json.loads((folder / "benchmark.json").read_text())
+
+
+run_gpu_benchmark = partial(run_benchmark, module="experiments.benchmark.gpu")
 
 
 @pytest.mark.long
@@ -42,6 +49,46 @@ def test_both_sides_solve_the_same_problems_in_a_quick_run(tmp_path):
         if row["other"]:
             assert row["other"]["gap"] <= theirs
             assert row["other"]["imbalance"] <= 1e-9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "without", "sides"),
+    [
+        ("similar", [], {"device in float64", "device in float32", "CPU", "pytraf"}),
+        ("gradient", ["float32"], {"device in float64", "CPU"}),
+    ],
+)
+def test_every_side_of_the_gpu_table_is_checked(tmp_path, kind, without, sides):
+    pytest.importorskip("pytraf")
+    report = run_gpu_benchmark(tmp_path, "--quick", "--work", kind, "--without", "sizes", *without)
+    (row,) = report["rows"]
+    assert row["sides"].keys() == sides, row["failures"]
+    assert row["sides"]["device in float64"]["plans"] == row["plans"]
+    for name, side in row["sides"].items():
+        assert side["gap"] <= (2e-5 if "float32" in name else 2e-8)
+        if side["plans"] < row["plans"]:
+            assert f" for {side['plans']:,} |" in (tmp_path / "benchmark.md").read_text()
+
+
+@pytest.mark.long
+def test_a_side_that_is_out_of_time_is_reported(tmp_path):
+    arguments = "--quick", "--work", "random", "--step-limit", "0", "--without", "pytraf", "float32"
+    (row,) = run_gpu_benchmark(tmp_path, *arguments)["rows"]
+    assert row["failures"] == dict.fromkeys(("device in float64", "CPU"), "out of time")
+
+
+@pytest.mark.parametrize("width", [1, 3, 5])
+def test_a_wave_holds_few_wide_batches(width):
+    waves = in_waves(WORKS, width)
+    assert sorted(WORKS.index(work) for wave in waves for work in wave) == list(range(len(WORKS)))
+    assert max(sum(not work.is_small for work in wave) for wave in waves) <= width
+
+
+@pytest.mark.parametrize(("each", "count"), [(1.0, 8), (0.01, 256), (1e-4, 1000)])
+def test_a_slow_side_solves_as_many_plans_as_fill_its_time(each, count):
+    found = repeat_on_prefix(lambda plans: 0.1 + each * plans, 8, 1000, enough=3)
+    assert found[:2] == (count, 0.1 + each * count)
 
 
 def test_missing_data_is_skipped_with_the_reason(tmp_path):
@@ -75,6 +122,21 @@ def test_the_check_catches_wrong_flows():
     assert "has a gap" in faults(plans[1], flow)[0]
     assert "loses" in faults(plans[0], 0.999 * flow)[-1]
     assert faults(plans[0], flow * np.nan)
+
+
+@pytest.mark.long
+def test_the_check_catches_one_wrong_plan_where_signals_serve_turns():
+    problem = jaxsig.load("downtown", cost="webster")
+    plans = new_plans(problem, 3)
+    flows = np.array(workloads.time_and_flow(plans, problem, None)[1])
+
+    def faults(flows):
+        unchecked = Measurement("jaxsig", 1.0, (1.0,), 0)
+        return reference.faults(reference.checked(problem, plans, unchecked, flows), 1e-8)
+
+    assert not faults(flows)
+    assert "has a gap" in faults(flows[[0, 1, 1]])[0]
+    assert "loses" in faults(flows * [[1], [0.999], [1]])[-1]
 
 
 @pytest.mark.parametrize("signals", [4, 25, 250])

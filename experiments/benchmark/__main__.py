@@ -13,10 +13,10 @@ from pathlib import Path
 import jax
 
 from experiments.benchmark import workloads
-from experiments.benchmark.cases import UnavailableError
+from experiments.benchmark.cases import QUICK_CASE, UnavailableError
 from experiments.benchmark.comparisons import Bench
 from experiments.benchmark.report import Report
-from experiments.benchmark.sections import QUICK_CASE, SECTIONS
+from experiments.benchmark.sections import SECTIONS
 
 
 def main() -> int:

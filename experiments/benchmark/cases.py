@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -33,18 +34,30 @@ class Public:
 
 
 @dataclass(frozen=True)
+class BuiltIn:
+    """A network that comes with jaxsig."""
+
+    name: str
+    cost: str = "bpr"
+
+    def load(self) -> jaxsig.Problem:
+        return jaxsig.load(self.name, cost=self.cost)
+
+
+@dataclass(frozen=True)
 class Generated:
     """A `street_grid`."""
 
     signals: int
     cost: str = "bpr"
+    seed: int = 0
 
     @property
     def name(self) -> str:
         return f"grid of {self.signals:,} signals"
 
     def load(self) -> jaxsig.Problem:
-        return street_grid(self.signals, cost=self.cost)
+        return street_grid(self.signals, seed=self.seed, cost=self.cost)
 
 
 @dataclass(frozen=True)
@@ -79,11 +92,29 @@ class UnderLogit:
 
     case: Public | Generated | Scenario
 
+    @property
+    def name(self) -> str:
+        return self.case.name
+
     def load(self) -> jaxsig.Problem:
         return self.case.load().replace(route_choice=jaxsig.Logit())
 
 
-Case = Public | Generated | Rugged | Scenario | UnderLogit
+@dataclass(frozen=True)
+class InFloat32:
+    """Another case, rounded."""
+
+    case: "Case"
+
+    def load(self) -> jaxsig.Problem:
+        return jax.tree.map(lambda values: values.astype(np.float32), self.case.load())
+
+
+Case = Public | BuiltIn | Generated | Rugged | Scenario | UnderLogit | InFloat32
+
+SIOUX_FALLS, ANAHEIM = Public("SiouxFalls"), Public("Anaheim")
+BERLIN, CHICAGO = Public("Berlin-Friedrichshain"), Public("Chicago-Sketch")
+QUICK_CASE = Generated(9)
 
 
 def public_path(name: str) -> Path:
@@ -98,3 +129,9 @@ def new_plans(problem: jaxsig.Problem, count: int) -> Float[np.ndarray, "count p
     """Feasible plans scattered around the current one, the same on every run."""
     noise = np.random.default_rng(0).normal(0, NOISE, (count, len(problem.phases)))
     return problem.plans.project(np.asarray(problem.splits) + noise)
+
+
+def shifted_plans(plan: np.ndarray, step: float) -> Float[np.ndarray, "2*phases phases"]:
+    """Those of central differences: each split raised in turn, and then each lowered."""
+    steps = step * np.eye(len(plan))
+    return plan + np.vstack([steps, -steps])

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark import peer_search, reference, workloads
-from experiments.benchmark.cases import Case, Generated, UnavailableError, UnderLogit, new_plans
+from experiments.benchmark.cases import (
+    Case,
+    Generated,
+    UnavailableError,
+    UnderLogit,
+    new_plans,
+    shifted_plans,
+)
 from experiments.benchmark.measuring import ENOUGH_SECONDS, Measurement, new_processes
 from experiments.benchmark.peers import Aequilibrae, Peer, Pytraf, time_peer
 from experiments.benchmark.reference import checked, faults
@@ -63,7 +70,7 @@ class Bench:
 
 def warm_batch(bench: Bench, case: Case, *, plans: int) -> Iterator[Row]:
     """New plans, from the equilibrium of the current plan alone."""
-    _require(Pytraf.package)
+    require(Pytraf.package)
     problem = case.load()
     start = bench.run(workloads.first_of, case, np.asarray(problem.splits)[None], _WARM_GAP)
     work = f"{plans} new plans, warm"
@@ -72,7 +79,7 @@ def warm_batch(bench: Bench, case: Case, *, plans: int) -> Iterator[Row]:
 
 def unlike_batch(bench: Bench, case: Case, *, plans: int) -> Iterator[Row]:
     """Random plans from all over the feasible set, and no start."""
-    _require(Pytraf.package)
+    require(Pytraf.package)
     batch = case.load().plans.sample(0, plans)
     yield _race(bench, case, f"{plans} unlike plans", batch, Pytraf, _WARM_GAP)
 
@@ -87,7 +94,7 @@ def cold_solve(
     bench: Bench, case: Case, *, gap: float = _TIGHT_GAP, gigabytes: float = np.inf
 ) -> Iterator[Row]:
     """The current plan, from nothing."""
-    _require(Pytraf.package)
+    require(Pytraf.package)
     row = _race(bench, case, "One cold solve", np.asarray(case.load().splits), Pytraf, gap)
     is_over = row.ours.peak_bytes > gigabytes * 1e9
     yield replace(row, misses=(f"jaxsig took over {gigabytes:g} GB",) if is_over else ())
@@ -95,7 +102,7 @@ def cold_solve(
 
 def frank_wolfe(bench: Bench, case: Case, *, plans: int) -> Iterator[Row]:
     """The same algorithm on both sides, and both from nothing."""
-    _require(Aequilibrae.package)
+    require(Aequilibrae.package)
     work, batch = f"{plans} plans, bi-conjugate Frank-Wolfe", new_plans(case.load(), plans)
     yield _race(bench, case, work, batch, Aequilibrae, _FRANK_WOLFE_GAP, solver="bfw")
 
@@ -118,8 +125,7 @@ def central_differences(bench: Bench, case: Case) -> Iterator[Row]:
     """Both gradients from the plan's own equilibrium, with every route that they need at hand."""
     problem = case.load()
     plans = new_plans(problem, 1)
-    steps = _DIFFERENCE_STEP * np.eye(len(problem.phases))
-    shifted = plans + np.vstack([steps, -steps])
+    shifted = shifted_plans(plans[0], _DIFFERENCE_STEP)
     start = bench.run(workloads.first_of, case, np.vstack([plans, shifted]), _DIFFERENCE_GAP)
     implicit, (exact, flow) = bench.time(workloads.gradient, case, plans[0], start)
     central, (totals, flows) = bench.time(workloads.value, case, shifted, start)
@@ -144,7 +150,7 @@ def logit(bench: Bench, case: Any, *, gigabytes: float) -> Iterator[Row]:
     current, plan = np.asarray(problem.splits), new_plans(problem, 1)[0]
 
     def row(work: str, ours: Measurement, splits: np.ndarray, flow: np.ndarray) -> Row:
-        ours = replace(ours, gap=reference.logit_gap(problem, splits, flow))
+        ours = checked(problem, splits[None], ours, flow[None])
         misses = (f"jaxsig took over {gigabytes:g} GB",) * (ours.peak_bytes > gigabytes * 1e9)
         return Row(work, ours, faults=tuple(faults(ours, _WARM_GAP)), misses=misses)
 
@@ -156,7 +162,7 @@ def logit(bench: Bench, case: Any, *, gigabytes: float) -> Iterator[Row]:
 
 def best_plan(bench: Bench, case: Case, *, seconds: float, peer_seconds: float) -> Iterator[Row]:
     """jaxsig's clock runs from the launch of its process. The ratio is of total times."""
-    _require(Pytraf.package, "cma")
+    require(Pytraf.package, "cma")
     problem = case.load()
 
     def scored(search: Measurement, plan: np.ndarray, flow: np.ndarray) -> Measurement:
@@ -250,7 +256,7 @@ def _race(
     )
 
 
-def _require(*packages: str) -> None:
+def require(*packages: str) -> None:
     for package in packages:
         if importlib.util.find_spec(package) is None:
             raise UnavailableError(f'{package} is not installed: pip install ".[bench]"')

@@ -1,5 +1,6 @@
 """The one rule for timing, and peak memory. Peers' processes import this, so it avoids JAX."""
 
+import math
 import multiprocessing
 import os
 import re
@@ -9,6 +10,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,18 @@ def repeat(run: Callable[[], float], enough: float) -> tuple[float, tuple[float,
     return statistics.median(runs), tuple(runs)
 
 
+def repeat_on_prefix(
+    run: Callable[[int], float], count: int, most: int, enough: float
+) -> tuple[int, float, tuple[float, ...]]:
+    """How many plans, from `count` to `most`, take about `enough` seconds, and their times."""
+    while count < most:
+        if (seconds := run(count)) >= enough / 2:
+            return count, seconds, (seconds,)
+        # Doubling keeps a solver's chunks full.
+        count = min(most, count << round(math.log2(enough / seconds)))
+    return count, *repeat(partial(run, count), enough / 2)
+
+
 def peak_bytes() -> int:
     """The most memory that this process has held."""
     if sys.platform == "linux":  # where getrusage would count the parent's peak as well
@@ -55,3 +69,10 @@ def cores() -> int:
 def new_processes(count: int, setup: Callable[..., None], *arguments: Any) -> ProcessPoolExecutor:
     """Fresh interpreters, which inherit neither memory nor compiled code."""
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), setup, arguments)
+
+
+def kill(pool: ProcessPoolExecutor) -> None:
+    """End its processes, busy or not. Python has `kill_workers` only from 3.14."""
+    for process in list((pool._processes or {}).values()):
+        process.kill()
+    pool.shutdown(cancel_futures=True)

@@ -17,8 +17,8 @@ from tests import independent
 Plans = Float[np.ndarray, "plans phases"]
 LinkValues = Float[np.ndarray, "plans links"]
 
-_ROUNDING = 1e-13  # between two ways to sum the same gap
-_IMBALANCE = 1e-9
+_ROUNDING = {"float64": 1e-13, "float32": 5e-6}  # between two ways to sum the same gap
+_IMBALANCE = {"float64": 1e-9, "float32": 1e-5}
 
 
 def roads(problem: jaxsig.Problem) -> Roads:
@@ -56,14 +56,25 @@ class Capacities:
 def checked(
     problem: jaxsig.Problem, plans: Plans, measurement: Measurement, flows: LinkValues
 ) -> Measurement:
-    """Add the worst gap of the flows, and how far they are from carrying the demand."""
-    pairs = zip(plans, flows, strict=True)
-    gap = np.abs([independent.relative_gap(problem, plan, flow) for plan, flow in pairs]).max()
-    lost = np.max([independent.imbalance(problem, flow) for flow in flows])
-    return replace(measurement, gap=float(gap), imbalance=float(lost / np.sum(problem.demand)))
+    """Add the worst gap of the flows, and how far they are from carrying the demand.
+
+    Where signals serve turns, the flows are those of lane groups.
+    """
+    if isinstance(problem.route_choice, jaxsig.Logit):  # whose gap bounds the imbalance as well
+        gaps = [_logit_gap(problem, *answer) for answer in zip(plans, flows, strict=True)]
+        return replace(measurement, gap=float(np.max(gaps)))
+    if any(problem.signals.next_node):
+        link = problem._layout.arc_index.group_link
+        turns = [group.next_nodes for group in problem._layout.groups]
+        gaps = independent.movement_gaps(problem, link, turns, plans, flows)
+        flows = flows @ _matrix(1, np.arange(len(link)), link, (len(link), len(problem.capacity)))
+    else:
+        gaps = independent.relative_gaps(problem, plans, flows)
+    lost = independent.imbalance(problem, flows) / np.sum(problem.demand)
+    return replace(measurement, gap=float(np.abs(gaps).max()), imbalance=float(lost))
 
 
-def logit_gap(problem: jaxsig.Problem, plan: np.ndarray, flow: np.ndarray) -> float:
+def _logit_gap(problem: jaxsig.Problem, plan: np.ndarray, flow: np.ndarray) -> float:
     """By a sparse factorisation. Only the graph and its least costs come from jaxsig.
 
     Every link must be one lane group, without tolls or turn penalties.
@@ -94,11 +105,11 @@ def _matrix(
     return scipy.sparse.csr_array((values * np.ones(len(row)), (row, column)), shape)
 
 
-def faults(measurement: Measurement, gap: float) -> list[str]:
+def faults(measurement: Measurement, gap: float, dtype: str = "float64") -> list[str]:
     """How a checked answer falls short of the gap that was asked for."""
     found = []
-    if measurement.gap is not None and not measurement.gap <= gap + _ROUNDING:
+    if measurement.gap is not None and not measurement.gap <= gap + _ROUNDING[dtype]:
         found.append(f"{measurement.solver} has a gap of {measurement.gap:.2e}, not {gap:g}")
-    if measurement.imbalance is not None and not measurement.imbalance <= _IMBALANCE:
+    if measurement.imbalance is not None and not measurement.imbalance <= _IMBALANCE[dtype]:
         found.append(f"{measurement.solver} loses {measurement.imbalance:.1e} of the demand")
     return found

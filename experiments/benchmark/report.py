@@ -4,15 +4,17 @@ import json
 import os
 import platform
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import jaxsig
 from experiments.benchmark.comparisons import Row
 from experiments.benchmark.measuring import ENOUGH_SECONDS, REPEATS, cores
 
-_PACKAGES = ("jaxsig", "jax", "jaxlib", "numpy", "scipy", "pytraf", "aequilibrae", "cma")
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pytraf", "aequilibrae", "cma")
 _COLUMNS = (
     *("Work", "Network", "jaxsig", "First run", "Compiling", "Memory", "Gap"),
     *("Against", "Its time", "Its memory", "Its gap", "Ratio", "Target", "Notes"),
@@ -31,6 +33,8 @@ _QUICK = "**A quick run checks answers only: its times and memory mean nothing.*
 class Report:
     """Rows as they arrive, with the machine that they were measured on."""
 
+    method = _METHOD
+
     def __init__(self, devices: list[str], *, quick: bool) -> None:
         self.quick = quick
         self.hardware = _hardware(devices)
@@ -47,21 +51,30 @@ class Report:
         self.skipped.append({"section": section, "network": network, "reason": reason})
 
     def write(self, folder: Path) -> None:
-        (folder / "benchmark.json").write_text(json.dumps(vars(self), indent=2) + "\n", "utf-8")
+        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        (folder / "benchmark.json").write_text(json.dumps(public, indent=2) + "\n", "utf-8")
         (folder / "benchmark.md").write_text(self.markdown(), "utf-8")
 
+    def tables(self) -> list[str]:
+        return [table(_COLUMNS, map(_cells, self.rows))]
+
     def markdown(self) -> str:
-        table = [_COLUMNS, ["---"] * len(_COLUMNS), *map(_cells, self.rows)]
         machine = "{processor}, {cores} cores, {gigabytes} GB, {system}".format(**self.hardware)
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
         skip = "- Skipped {section} on {network}: {reason}."
         paragraphs = (
-            "\n".join(f"| {' | '.join(cells)} |" for cells in table) if self.rows else "",
+            *self.tables(),
             "\n".join(skip.format(**skipped) for skipped in self.skipped),
-            _QUICK if self.quick else _METHOD,
+            _QUICK if self.quick else self.method,
             f"{machine}. JAX devices: {', '.join(self.hardware['devices'])}. {versions}.",
         )
         return "\n\n".join(filter(None, paragraphs)) + "\n"
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """In Markdown, and empty if there are no rows."""
+    lines = [columns, ["---"] * len(columns), *rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines) if lines[2:] else ""
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
@@ -69,15 +82,15 @@ def _cells(row: dict[str, Any]) -> list[str]:
     against = [""] * 5
     if other:
         digits = ".2f" if ours["total_time"] is None else ".5f"
-        costs = [_duration(other["seconds"]), _memory(other), _gap(other)]
+        costs = [duration(other["seconds"]), _memory(other), _gap(other)]
         against = [other["solver"], *costs, format(ratio, digits)]
     notes = [*(f"**WRONG: {fault}**" for fault in row["faults"]), *row["misses"], *row["notes"]]
     return [
         row["work"],
         row["network"],
-        _duration(ours["seconds"]),
-        _duration(ours["first_seconds"]),
-        _duration(ours["compile_seconds"]),
+        duration(ours["seconds"]),
+        duration(ours["first_seconds"]),
+        duration(ours["compile_seconds"]),
         _memory(ours),
         _gap(ours),
         *against,
@@ -86,7 +99,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
     ]
 
 
-def _duration(seconds: float | None) -> str:
+def duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
@@ -116,4 +129,4 @@ def _hardware(devices: list[str]) -> dict[str, Any]:
 def _versions() -> dict[str, str]:
     installed = {d.name.lower(): d.version for d in metadata.distributions()}
     packages = {name: installed[name] for name in _PACKAGES if name in installed}
-    return {"Python": platform.python_version(), **packages}
+    return {"Python": platform.python_version(), "jaxsig": jaxsig.__version__, **packages}

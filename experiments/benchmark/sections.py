@@ -5,12 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 from experiments.benchmark import commands, comparisons
-from experiments.benchmark.cases import Case, Generated, Public, Rugged, Scenario
+from experiments.benchmark.cases import (
+    ANAHEIM,
+    BERLIN,
+    CHICAGO,
+    SIOUX_FALLS,
+    Case,
+    Generated,
+    Public,
+    Rugged,
+    Scenario,
+)
 from experiments.benchmark.commands import Command
 
-SIOUX_FALLS, ANAHEIM = Public("SiouxFalls"), Public("Anaheim")
-BERLIN, CHICAGO = Public("Berlin-Friedrichshain"), Public("Chicago-Sketch")
-QUICK_CASE = Generated(9)
 GRIDS: dict[Case, float | None] = {Generated(size): None for size in (25, 250, 2500)}
 
 

@@ -60,7 +60,7 @@ def value(
     case: Case, plans: np.ndarray, start: jaxsig.Equilibrium, *, enough: float
 ) -> tuple[Measurement, tuple[np.ndarray, np.ndarray]]:
     """The total time and flows of a plan or a batch, under jit."""
-    call = partial(jax.jit(_total_time), *jax.device_put((plans, case.load(), start)))
+    call = partial(jax.jit(time_and_flow), *jax.device_put((plans, case.load(), start)))
     timing, answer = _timed("jaxsig, values", call, enough)
     return timing, jax.device_get(answer)
 
@@ -69,7 +69,7 @@ def gradient(
     case: Case, plan: np.ndarray, start: jaxsig.Equilibrium, *, enough: float
 ) -> tuple[Measurement, tuple[np.ndarray, np.ndarray]]:
     """The gradient of total time and the flows of a plan, from `value_and_grad` under jit."""
-    both = jax.jit(jax.value_and_grad(_total_time, has_aux=True))
+    both = jax.jit(jax.value_and_grad(time_and_flow, has_aux=True))
     call = partial(both, *jax.device_put((plan, case.load(), start)))
     timing, ((_, flow), slopes) = _timed("jaxsig", call, enough)
     return timing, jax.device_get((slopes, flow))
@@ -108,25 +108,32 @@ def timed_search(case: Case, seconds: float, seed: int) -> tuple[Measurement, ja
     return timing, jax.device_get(result.equilibrium)
 
 
-def _total_time(
+def time_and_flow(
     splits: jax.Array, problem: jaxsig.Problem, start: jaxsig.Equilibrium
 ) -> tuple[jax.Array, jax.Array]:
+    """The total time, and the flows to check it by: of lane groups, where signals serve turns."""
     solved = jaxsig.equilibrium(problem, splits, start=start)
+    if any(problem.signals.next_node):
+        return solved.total_time, solved._arc_flow[..., : len(problem._layout.groups)]
     return solved.total_time, solved.flow
 
 
-def _timed(solver: str, call: Callable[[], Any], enough: float) -> tuple[Measurement, Any]:
-    answer = None
+class Stopwatch:
+    """Times a call until its answer is ready, and keeps the last answer."""
 
-    def run() -> float:
-        nonlocal answer
-        answer = None  # or two answers would count towards the peak
+    answer: Any = None
+
+    def __call__(self, call: Callable[[], Any]) -> float:
+        self.answer = None  # or two answers would count towards the peak
         began = time.perf_counter()
-        answer = jax.block_until_ready(call())
+        self.answer = jax.block_until_ready(call())
         return time.perf_counter() - began
 
-    first = run()
-    return measurement(solver, *repeat(run, enough), first), answer
+
+def _timed(solver: str, call: Callable[[], Any], enough: float) -> tuple[Measurement, Any]:
+    watch = Stopwatch()
+    first = watch(call)
+    return measurement(solver, *repeat(partial(watch, call), enough), first), watch.answer
 
 
 def compile_seconds() -> float:
