@@ -1,6 +1,7 @@
 """`assign`, which finds equilibria to a stated gap outside `jit`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxsig._assignment.arguments import (
     roads_of,
     with_offsets_in_force,
 )
-from jaxsig._assignment.choosing import Purpose, choose_solver
+from jaxsig._assignment.choosing import Purpose, choose_solver, is_small
 from jaxsig._assignment.progression import with_progression_on_host
 from jaxsig._assignment.result import (
     PUBLIC_FIELDS,
@@ -28,7 +29,8 @@ from jaxsig._assignment.result import (
     assemble,
     measure,
 )
-from jaxsig._assignment.solvers.chunks import MEMORY_BUDGET, chunks_for, compiled, is_brief
+from jaxsig._assignment.solvers.chunks import chunks_for, compiled, is_brief
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.route_rounds import KnownSizes
 from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Task, starting_at
@@ -36,6 +38,8 @@ from jaxsig._errors import ConvergenceError, InputError, some_of
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
 from jaxsig._model.supply import arc_supply
+
+_MANY = 1024  # plans, whose results take longer to copy than to compile the joining of
 
 
 def assign(
@@ -49,7 +53,7 @@ def assign(
     solver: str = "newton",
     max_iterations: int | None = None,
     strict: bool = True,
-    memory: int = MEMORY_BUDGET,
+    memory: int | None = None,
 ) -> Equilibrium:
     """Find the equilibrium of the problem's route choice under a plan, or under each of a batch.
 
@@ -66,7 +70,8 @@ def assign(
         max_iterations: Rounds of Newton, from 1 and by default 200 (400 under progression), or
             Frank-Wolfe iterations, by default 10,000. A limit that is not reached changes nothing.
         strict: Whether a missed gap is an error. If not, `converged` says which plans met it.
-        memory: Bytes to work in, besides the results. A batch runs in chunks that fit.
+        memory: Bytes to work in, besides the results: by default 1 GiB on a CPU, and a sixth of
+            what JAX may use of a GPU. A batch runs in chunks that fit.
 
     Raises:
         ConvergenceError: If a plan misses the gap. It carries what was reached.
@@ -78,10 +83,10 @@ def assign(
     if start is not None:
         check_start(problem, start, plan.splits.shape[:-1])
     checked_iterations(solver, max_iterations)
-    if not memory > 0:
+    if memory is not None and not memory > 0:
         raise InputError(f"memory must be a positive number of bytes, not {memory}")
-    result = Assigner(target, solver, max_iterations, int(memory)).solve(problem, plan, start)
-    result = on_device(result)
+    assigner = Assigner(target, solver, max_iterations, memory and math.ceil(memory))
+    result = on_device(assigner.solve(problem, plan, start, on_host=False))
     if strict:
         require_convergence(result)
     return result
@@ -100,7 +105,7 @@ class Assigner:
     gap: float
     name: str = "newton"
     max_iterations: int | None = None
-    memory: int = MEMORY_BUDGET
+    memory: int | None = None
     deadline: float = np.inf
     purpose: Purpose = "assign"
     extra_padding: bool = False
@@ -112,8 +117,10 @@ class Assigner:
         plan: Plan,
         start: Equilibrium | None = None,
         demand: Float[np.ndarray, "*batch pairs"] | None = None,
+        *,
+        on_host: bool = True,
     ) -> Equilibrium:
-        """The result holds NumPy arrays."""
+        """The result holds NumPy arrays. Unless `on_host`, a wide batch's may stay on a GPU."""
         graph, graph_id = roads_of(problem)
         plan = jax.tree.map(lambda x: np.asarray(x, problem.dtype), plan)
         demand = np.asarray(problem.demand if demand is None else demand, problem.dtype)
@@ -123,8 +130,11 @@ class Assigner:
         solver = choose_solver(graph, supply, self.purpose, self.name, **sizes)
         most = checked_iterations(self.name, self.max_iterations, in_steps=not solver.counts_rounds)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
-        chunks = chunks_for(graph, supply, self.memory, solver.entries_per_plan(graph))
-        chunks = dataclasses.replace(chunks, deadline=self.deadline)
+        chunks = solver.chunks_for(graph, supply, self.memory)
+        is_wide = not runs_on_cpu() and supply.splits.shape[1] > _MANY and supply.offsets is None
+        chunks = dataclasses.replace(
+            chunks, deadline=self.deadline, keeps_results=is_wide and not on_host
+        )
 
         first: Solution[Any] = starting_at(np.zeros((len(graph.tail), 1), demand.dtype))
         fits = False
@@ -133,8 +143,10 @@ class Assigner:
             fits = bool(np.all(np.asarray(start._shared.demand) == demand))
         solution = solver.solve_on_host(graph, task, solver.resume(graph, first, fits), chunks)
         on_columns = isinstance(getattr(solver, "inner", solver), SimplicialDecomposition)
-        if on_columns and self.max_iterations is not None and not (solution.gap <= target).all():
-            # The limit is in rounds, and a round on routes does the work of many of these steps.
+        # A limit is in rounds, each of which does the work of many of these steps. And the pool of
+        # a network that is not small may fill.
+        may_gain = on_columns and (self.max_iterations is not None or not is_small(graph))
+        if may_gain and not (solution.gap <= target).all():
             return dataclasses.replace(self, purpose="routes").solve(problem, plan, start, demand)
 
         supply = with_progression_on_host(supply, task.demand, solution.flow, chunks)
@@ -152,7 +164,7 @@ def assign_on_routes(problem: Problem, gap: float | None = None) -> Equilibrium:
 def first_day(problem: Problem, timing: Equilibrium, routes: Equilibrium) -> Measures:
     """Of one equilibrium's plan, with drivers on the routes of another. Both are single."""
     supply, flow = timing._supply(problem, on_host=True), np.array(routes._arc_flow)[:, None]
-    chunks = chunks_for(roads_of(problem).graph, supply, MEMORY_BUDGET)
+    chunks = chunks_for(supply, roads_of(problem).graph.entries_per_plan)
     supply = with_progression_on_host(supply, np.asarray(routes._shared.demand)[:, None], flow)
     return chunks.elementwise().run(_measure, supply, flow)
 

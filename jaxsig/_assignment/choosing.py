@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxsig._assignment.progression import WithProgression
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.frank_wolfe import MEMORY, FrankWolfe
 from jaxsig._assignment.solvers.logit import LogitNewton
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes, Sharing
@@ -23,6 +24,8 @@ _SMALL_POOL, _LARGE_POOL = 2**18, 2**24  # entries
 # A batch's spread is the typical relative difference of a split from its mean.
 _ALIKE = 0.2  # the spread up to which plans gain by sharing their routes
 _NEAR, _MANY = 0.06, 128  # the spread and the plans that repay a route set on a small network
+_SAMPLE = 512  # plans, from which the spread is taken
+_FEW = 8  # unlike plans
 _TINY = 64  # arcs; on so few, a route set never repays
 
 
@@ -67,14 +70,17 @@ def choose_solver(
         needs_columns = has_progression or not has_routes
         solver = columns if columns and needs_columns else NewtonOnRoutes(fallback=columns)
     else:
-        plans = np.log(supply.splits + 0.01)
+        count = supply.splits.shape[1]
+        plans = np.log(supply.splits[:, :: -(-count // _SAMPLE)] + 0.01)
         spread = plans.std(axis=1).mean() if plans.size else 0
-        are_many_and_near = spread <= _NEAR and plans.shape[1] >= _MANY and len(graph.tail) > _TINY
+        are_many_and_near = spread <= _NEAR and count >= _MANY and len(graph.tail) > _TINY
         wants_routes = purpose == "routes" or (purpose == "assign" and are_many_and_near)
         sharing: Sharing = "always"
         if purpose == "assign" and not has_progression:  # which needs each plan to keep its routes
-            sharing = "while small" if spread <= _ALIKE else "never"
-        if is_small(graph) and not wants_routes:
+            sharing = "never" if spread > _ALIKE else "while small" if runs_on_cpu() else "always"
+        # An accelerator solves many pools at once, but route sets only in turn.
+        is_wide = sharing == "never" and count >= _FEW and not (runs_on_cpu() or is_large(graph))
+        if is_wide or (is_small(graph) and not wants_routes):
             solver = SimplicialDecomposition(default_pool_size(graph))
         else:
             solver = NewtonOnRoutes(

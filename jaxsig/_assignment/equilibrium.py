@@ -23,8 +23,8 @@ from jaxsig._assignment.arguments import (
 )
 from jaxsig._assignment.choosing import Purpose, choose_solver
 from jaxsig._assignment.result import Equilibrium, Measures, Shared, as_start, assemble, measure
-from jaxsig._assignment.solvers.batching import for_all_plans, widen
-from jaxsig._assignment.solvers.chunks import chunks_for, compiled, one_thread_each
+from jaxsig._assignment.solvers.batching import for_any_plan, widen
+from jaxsig._assignment.solvers.chunks import compiled, one_thread_each
 from jaxsig._assignment.solvers.kernels import bounded_jit
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from jaxsig._assignment.solvers.route_set import PackedRoutes
@@ -99,14 +99,14 @@ def equilibrium(
     routes = first.routes if first is not None and solution.state is not None else None
     shared = Shared.of(plan, problem.demand, target, routes)
     result = assemble(plan.splits, solution, measures, shared, supply, graph_id)
-    is_met = for_all_plans(result.converged)
-    if not is_traced(is_met) and not is_met:
+    has_missed = for_any_plan(~result.converged)
+    if not is_traced(has_missed) and has_missed:
         warnings.warn(_missed_gap_warning(chosen), RuntimeWarning, stacklevel=2)
     return result
 
 
 def rerouting_gradient(
-    problem: Problem, solved: Equilibrium, cotangent: ArcValues, memory: int
+    problem: Problem, solved: Equilibrium, cotangent: ArcValues
 ) -> tuple[np.ndarray, ...]:
     """The gradient of `cotangent · arc flow` in each part of the plan, with the batch last.
 
@@ -116,7 +116,7 @@ def rerouting_gradient(
     supply, demand = solved._supply(problem, on_host=True), np.atleast_2d(solved._shared.demand).T
     purpose: Purpose = "jit" if solution.routes is None else "routes"
     solver = choose_solver(graph, supply, purpose, start=solution)
-    chunks = chunks_for(graph, supply, memory, solver.entries_per_plan(graph))
+    chunks = solver.chunks_for(graph, supply)
     is_dense = getattr(solver, "inner", solver).is_dense
     kernel = partial(_pull_back_dense if is_dense else _pull_back, solver, graph, solution.routes)
     with one_thread_each() if is_dense else nullcontext():

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.logit_loading import GraphWithMoves, Moves
 from jaxsig._assignment.solvers.shortest_paths import Graph, build_graph, is_between
 from jaxsig._model.columns import rows_by_key
@@ -23,7 +24,7 @@ from jaxsig._model.layout import Layout, indices
 _LOOP = np.log(1000)  # in scales: a loop or a U-turn makes a route at least 1,000 times less likely
 _MARGIN = 0.8  # the sum over routes must stay finite at this share of the least costs
 _NEARBY = 16  # typical moves; most links are on a loop this short
-_CLUSTER = 8  # origins in a sweep; on a CPU, wider sweeps take longer for each
+_CPU_CLUSTER = 8  # origins in a sweep; wider sweeps take a CPU longer for each
 _SEARCHES = 256  # for loops, at a time
 
 Places = Int[np.ndarray, " moves"]  # the links, then a start and an end for each vertex
@@ -52,7 +53,8 @@ def with_moves(graph: Graph, layout: Layout) -> GraphWithMoves:
     places = np.unique(np.concatenate(ends))
     tail, head, origin, destination = (np.searchsorted(places, own) for own in ends)
     time = np.bincount(parts[0], time[parts[1]])
-    joined = build_graph(tail, head, time, origin, destination, _CLUSTER, only_routes=True)
+    cluster = _CPU_CLUSTER if runs_on_cpu() else len(origin)
+    joined = build_graph(tail, head, time, origin, destination, cluster, only_routes=True)
     moves = Moves(indices(passed), indices(lanes), least.astype(np.float32), joined, parts)
     return GraphWithMoves(**vars(graph), moves=moves)
 

@@ -103,6 +103,10 @@ class WithProgression(Solver[State]):
     def entries_per_plan(self, graph: Graph) -> int:
         return self.inner.entries_per_plan(graph)
 
+    @property
+    def is_plan_by_plan(self) -> bool:  # type: ignore[override]
+        return self.inner.is_plan_by_plan
+
     def iterate(self, graph: Graph, task: Task, start: Solution[State]) -> Solution[State]:
         supply: Any = task.supply
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.solvers.chunks import compiled
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.frank_wolfe import unrolled_flow
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.solver import Solution
@@ -23,7 +24,7 @@ from jaxsig._model.supply import ArcSupply
 
 UNROLLED_ITERATIONS = 500
 
-_BLOCK = 128  # plans whose equilibria are held at once
+_BLOCK, _ACCELERATOR_BLOCK = 128, 4096  # plans whose equilibria are held at once
 _LONGEST_STEP = 0.25  # two steps then fit on one side of any split
 _STEP_SHARE, _SMALL_SPLIT = 0.1, 0.01  # a cost bends on the scale of the split itself
 
@@ -130,7 +131,8 @@ def _secants(
     if (moved == splits).any():
         raise InputError(f"a step of {abs(offsets).min():g} is lost to rounding in {splits.dtype}")
     values = np.empty(moved.size)
-    for block in np.array_split(np.arange(moved.size), -(-moved.size // _BLOCK)):
+    most = _BLOCK if runs_on_cpu() else _ACCELERATOR_BLOCK
+    for block in np.array_split(np.arange(moved.size), -(-moved.size // most)):
         plans = np.tile(splits, (len(block), 1))
         plans[np.arange(len(block)), block % len(splits)] = moved.flat[block]
         solved = objective(plans, at)

@@ -268,7 +268,7 @@ class Objective:
                     "objective has no finite derivative at some plan, as a root or a norm has none "
                     "at zero; smooth it, or use anneal or local, which need only its values"
                 )
-        rerouting = rerouting_gradient(self.problem, solved, by_flow, self._solver.memory)
+        rerouting = rerouting_gradient(self.problem, solved, by_flow)
         return tuple(map(np.add, direct, rerouting)), curvature.astype(float)
 
     def _with_flows_fixed(self, solved: Equilibrium) -> PartialDerivatives:
@@ -331,7 +331,7 @@ class Objective:
 
     def _run(self, kernel: Callable[..., Any], solved: Equilibrium) -> Any:
         supply = solved._supply(self.problem, on_host=True)
-        chunks = chunks_for(roads_of(self.problem).graph, supply, self._solver.memory)
+        chunks = chunks_for(supply, roads_of(self.problem).graph.entries_per_plan)
         plans = (supply, np.atleast_2d(solved._shared.demand).T, Solution(*as_start(solved)[:3]))
         chunks = chunks.elementwise() if supply.offsets is None else chunks
         return chunks.run(partial(kernel, self._criterion), *plans)

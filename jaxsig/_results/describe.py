@@ -29,6 +29,7 @@ from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import FORMAT_VERSION, StoredResults, as_json, by_busiest_group
 from jaxsig._search.loop import INTERRUPTED
 from jaxsig._search.result import Result
+from jaxsig._version import __version__
 
 _TRIP_TIMES = {
     f"{when}{whose}_trip_time"
@@ -36,7 +37,7 @@ _TRIP_TIMES = {
     for whose in ("model", "simulated", "first_day_simulated")
 }
 _COMPARED = ["flow", "time", "volume_capacity"]
-_PACKAGES = ("jaxsig", "jax", "jaxlib", "numpy", "scipy", "pandas")
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 
 
 def describe(
@@ -83,7 +84,8 @@ def describe(
         "size": size_of(problem),
         "options": {**(options or {}), **_settled_options(problem, equilibrium)},
         "inputs": [{"path": path, "sha256": hash_} for path, hash_ in (inputs or {}).items()],
-        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "versions": {"python": platform.python_version(), "jaxsig": __version__}
+        | {package: version(package) for package in _PACKAGES},
         "device": _device(),
     }
     return StoredResults(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsig._assignment.solvers.chunks import runs_on_cpu
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._errors import InputError, check_number, choose
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values
 from jaxsig._search import metropolis

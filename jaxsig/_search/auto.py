@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsig._assignment.solvers.chunks import runs_on_cpu
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._errors import check_number
 from jaxsig._gradients.objective import Batch, Evaluation, Objective, Values, Variables
 from jaxsig._search.breeding import BATCHES_PER_ROUND, Pool, has_settled, is_extreme, next_round

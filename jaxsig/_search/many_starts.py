@@ -69,7 +69,7 @@ class ManyStarts:
         objective, space, dtype = self._objective, self._objective.space, self.flow.dtype
         values: Any = starts.T.astype(dtype)
         graph = roads_of(objective.problem).graph
-        chunks = chunks_for(graph, self.supply.with_splits(values), objective._solver.memory)
+        chunks = chunks_for(self.supply.with_splits(values), graph.entries_per_plan)
         pace = np.where(space.is_offset, 1, _CALM) * ~np.asarray(is_held)
         sizes = np.geomspace(_FIRST_STEP, _LAST_STEP, _BURSTS * _STEPS_PER_BURST)
         state = values, 0 * values, 0 * values  # and each descent's velocity and scale

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsig._assignment.progression import with_progression_on_host
-from jaxsig._assignment.solvers.chunks import usable_cores
+from jaxsig._assignment.solvers.devices import usable_cores
 from jaxsig._errors import how_many
 from jaxsig._model.costs import HOUR, hcm
 from jaxsig._model.demand import Demand

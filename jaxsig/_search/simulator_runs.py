@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsig._assignment.solvers.chunks import usable_cores
+from jaxsig._assignment.solvers.devices import usable_cores
 from jaxsig._errors import InputError
 from jaxsig._model.originals import to_write
 from jaxsig._model.plan import Plan

@@ -82,6 +82,11 @@ class Choices:
         return self.options // 2
 
     @property
+    def entries_per_plan(self) -> int:
+        """The working memory of one plan's Newton steps, in numbers, generously."""
+        return 24 * self.options + 2 * len(self.by_option.row) + 16 * len(self.segment)
+
+    @property
     def is_vast(self) -> bool:
         """Whether the set is so large that it is padded coarsely, and products skip the padding."""
         return len(self.by_option.row) > _VAST

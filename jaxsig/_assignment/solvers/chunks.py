@@ -6,16 +6,23 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from threadpoolctl import ThreadpoolController
 
-from jaxsig._assignment.solvers.batching import Batched, batch_size
+from jaxsig._assignment.solvers.batching import CPU_WIDTH, Batched, batch_size
+from jaxsig._assignment.solvers.devices import (
+    default_memory,
+    local_devices,
+    runs_on_cpu,
+    usable_cores,
+)
 from jaxsig._assignment.solvers.kernels import bounded_jit
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.supply import Supply
@@ -29,11 +36,10 @@ _is_brief: ContextVar[bool] = ContextVar("is_brief", default=False)
 
 Positions = Int[np.ndarray, " plans"]  # positions in a batch
 
-MEMORY_BUDGET = 2**30  # bytes of working memory, by default
-
-_CPU_WIDTHS = (1, 8, 32)  # wider chunks gain nothing, and wait for their slowest plan
-_ACCELERATOR_WIDTHS = (1, 16, 128, 1024)
-_CHEAP_WIDTH = 16
+# Each width has kernels of its own, so there are few.
+_CPU_WIDTHS = (1, 8, CPU_WIDTH)
+_ACCELERATOR_WIDTHS = (1, 64, 256, 1024, 2048, 4096, 8192, 16384)
+_CHEAP_WIDTHS = (16, 256)
 _FEW_LOADINGS = 2**17  # origins times arcs
 _WAVES_HELD = 32  # between two gatherings of results
 
@@ -145,6 +151,7 @@ class Chunks:
     width: int
     devices: tuple[Any, ...]
     deadline: float = _NEVER  # on `time.perf_counter`; solvers leave later plans unconverged
+    keeps_results: bool = False  # whether `run` leaves them on the first device
 
     @property
     def has_time(self) -> bool:
@@ -156,12 +163,14 @@ class Chunks:
         return self.width * len(self.devices)
 
     def elementwise(self) -> "Chunks":
-        """Chunks for a cheap kernel. They have one width for any batch, so it compiles once."""
-        return Chunks(_CHEAP_WIDTH, self.devices[:1])
+        """Chunks for a cheap kernel. A CPU has one width for all small batches, to compile once."""
+        if not runs_on_cpu():
+            return self
+        return Chunks(_CHEAP_WIDTHS[self.width == CPU_WIDTH], self.devices[:1])
 
     def within_worker(self, position: int) -> "Chunks":
         """Chunks for work that `each` has given to one worker, and that must stay on it."""
-        return replace(self, width=1, devices=(self.devices[position % len(self.devices)],))
+        return Chunks(1, (self.devices[position % len(self.devices)],), self.deadline)
 
     def map(self, work: Callable[[Positions], T], plans: Positions) -> list[T]:
         """Call `work` on each chunk of the plans. The last chunk may be short."""
@@ -185,8 +194,12 @@ class Chunks:
         return take(batch, np.resize(plans, self.width))
 
     def run(self, kernel: Callable[..., T], *batch: Batched) -> T:
-        """Apply a compiled function to a whole batch, and gather its results on the host."""
+        """Apply a compiled function to a whole batch, and gather its results."""
         size = batch_size(batch)
+        if self.keeps_results:
+            parts = self.map(lambda plans: kernel(*self.take(batch, plans)), np.arange(size))
+            parts = parts if len(self.devices) == 1 else jax.device_put(parts, self.devices[0])
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1)[..., :size], *parts)
 
         def work(plans: Positions) -> Any:
             return fetch(kernel(*self.take(batch, plans)), len(plans))
@@ -205,24 +218,27 @@ class Chunks:
         return jax.tree.unflatten(shape, [np.moveaxis(gathered, 0, -1) for gathered in whole])
 
 
-def chunks_for(graph: Graph, supply: Supply, memory: int, solver_entries: int = 0) -> Chunks:
+def chunks_for(
+    supply: Supply, entries: int, memory: int | None = None, *, is_plan_by_plan: bool = False
+) -> Chunks:
     """The widest chunks that keep every worker busy within a memory budget.
 
     Args:
-        solver_entries: As from `Solver.entries_per_plan`. If there are any, one plan already fills
-            a CPU's vector units.
+        entries, is_plan_by_plan: As a `Solver` gives them.
+        memory: In bytes; by default it suits the device.
     """
-    clusters, members = graph.origins.shape
-    arcs, pairs = len(graph.tail), len(graph.pair_member)
-    paths = members * (clusters * (graph.vertices + len(graph.destinations)) + 2 * arcs)
-    entries = paths + 16 * pairs + 40 * arcs + solver_entries  # of one plan, generously
-    affordable = max(1, memory // (entries * jax.tree.leaves(supply)[0].dtype.itemsize))
-    devices, is_cpu = _devices(), runs_on_cpu()
-    workers = min(affordable, max(len(devices), usable_cores() if is_cpu else 1))
-    widths = ((1,) if solver_entries else _CPU_WIDTHS) if is_cpu else _ACCELERATOR_WIDTHS
-    padding = 2 if is_cpu else 8  # an accelerator hardly notices empty lanes
-    widest = max(1, min(affordable, padding * batch_size(supply)) // workers)
-    width = max(width for width in widths if width <= widest)
+    devices, plans = local_devices(), batch_size(supply)
+    plan_bytes = entries * jax.tree.leaves(supply)[0].dtype.itemsize
+    affordable = max(1, (memory or default_memory()) // plan_bytes)
+    if runs_on_cpu():
+        workers = min(affordable, max(len(devices), usable_cores()))
+        widest = 1 if is_plan_by_plan else max(1, min(affordable, 2 * plans) // workers)
+        width = max(width for width in _CPU_WIDTHS if width <= widest)
+    else:  # each device has a memory of its own, and hardly notices a few empty lanes
+        workers = min(len(devices), plans)
+        width = min(
+            _accelerator_width(-(-plans // workers)), affordable - affordable % 32 or affordable
+        )
     return Chunks(width, tuple(devices[worker % len(devices)] for worker in range(workers)))
 
 
@@ -231,14 +247,18 @@ def one_thread_each() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
-def runs_on_cpu() -> bool:
-    """Whether chunks go to a CPU, where every further plan of a batch takes its own time."""
-    return _devices()[0].platform == "cpu"
-
-
 def take(batch: T, plans: Positions) -> T:
     """Some plans of a pytree. Leaves that all plans share stay as they are."""
     return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., plans], batch)
+
+
+def put(values: Any, plans: Positions, new: np.ndarray) -> Any:
+    """Replace some plans of an array: in place on the host, or in a copy on a device."""
+    if isinstance(values, np.ndarray):
+        values[..., plans] = new
+        return values
+    padded = np.resize(np.arange(len(plans)), _accelerator_width(len(plans)))
+    return values.at[..., plans[padded]].set(new[..., padded])
 
 
 def fetch(chunk: T, plans: int) -> T:
@@ -246,21 +266,23 @@ def fetch(chunk: T, plans: int) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :plans], chunk)
 
 
+def fetch_some(values: Any, plans: Positions, axis: int = -1) -> np.ndarray:
+    """Some plans of a chunk's array on the host. Little else is copied from an accelerator."""
+    width = _accelerator_width(len(plans))
+    if runs_on_cpu() or width >= values.shape[axis]:
+        return np.asarray(values).take(plans, axis)
+    chosen = jnp.take(values, np.resize(plans, width), axis, mode="clip")
+    return np.asarray(chosen).take(range(len(plans)), axis)
+
+
 def concatenate(parts: list[T]) -> T:
     """Join pytrees along the batch axis."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
 
 
-def _devices() -> list[Any]:
-    """All local devices, unless the user has chosen one."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _accelerator_width(plans: int) -> int:
+    """The narrowest that holds these plans, or else the widest."""
+    return next((x for x in _ACCELERATOR_WIDTHS if x >= plans), _ACCELERATOR_WIDTHS[-1])
 
 
 @cache

@@ -2,16 +2,18 @@
 
 A *detour* moves flow from one route in use to another with the same ends, and is a row of `D`.
 Routes in use keep equal times. So if a change of the inputs would alter arc times by `dt` with
-nobody re-routing, drivers answer by moving `-Dᵀz`, where `(D diag(slope) Dᵀ) z = D dt`.
+nobody re-routing, drivers answer by moving `-Dᵀz`, where `(D diag(slope) Dᵀ) z = D dt`. Each solver
+has `D` in a form of its own, and so has its own *response*, which gives `Dᵀz`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
 
 from jaxsig._assignment.solvers.batching import batched, widen
 from jaxsig._assignment.solvers.choices import Choices, OptionValues, Shifts, Trips
@@ -23,58 +25,41 @@ DetourValues = Float[Array, "detours batch"]
 _PRODUCTS_PER_DETOUR = 4
 
 
-class Detours(Protocol):
-    """The matrix `D`, in whatever form a solver has it. It must be a pytree."""
-
-    @property
-    def carried(self) -> DetourValues:
-        """The flow that each detour could move back."""
-
-    def differences(self, values: ArcValues) -> DetourValues:
-        """`D values`."""
-
-    def arc_flow(self, shift: DetourValues) -> ArcValues:
-        """`Dᵀ shift`."""
-
-    def diagonal(self, slope: ArcValues) -> DetourValues:
-        """`|D| slope`."""
-
-    def solve(
-        self, slope: ArcValues, diagonal: DetourValues, right_side: DetourValues
-    ) -> DetourValues:
-        """`z`, among the detours whose `diagonal` is not zero; NaN if it cannot be found."""
-
-
 @jax.custom_jvp
-def rerouted(detours: Detours, supply: Supply, flow: ArcValues) -> ArcValues:
-    """Flows that are at equilibrium, with a derivative in which drivers keep them so."""
+def rerouted(response: Partial, supply: Supply, flow: ArcValues) -> ArcValues:
+    """Flows that are at equilibrium, with a derivative in which drivers keep them so.
+
+    Args:
+        response: Of the times, their slopes and `dt`. It is NaN where it cannot be found.
+    """
     return flow
 
 
 @rerouted.defjvp
 def _rerouted_jvp(primals: Any, tangents: Any) -> tuple[ArcValues, ArcValues]:
-    detours, supply, _ = primals
+    response, supply, _ = primals
     flow = rerouted(*primals)  # through the rule again, so that higher derivatives hold too
     time, time_change = jax.jvp(lambda s, x: s.arc_times()(x), (supply, flow), tangents[1:])
     slope = times_and_slopes(supply.arc_times(), flow)[1]
-    diagonal = lax.stop_gradient(detours.diagonal(slope))
-    # A route that one more step would empty is not in use, whatever trace of flow it has.
-    is_used = detours.carried * diagonal > abs(detours.differences(time))
-    diagonal = jnp.where(is_used, diagonal, 0)
-
-    def arc_flow(shift: DetourValues) -> ArcValues:
-        return detours.arc_flow(jnp.where(is_used, shift, 0))
-
-    def differences(values: ArcValues) -> DetourValues:
-        return jnp.where(is_used, detours.differences(values), 0)
-
-    shift = lax.custom_linear_solve(
-        lambda shift: differences(slope * arc_flow(shift)),
-        differences(time_change),
-        lambda _, right_side: detours.solve(slope, diagonal, jnp.where(is_used, right_side, 0)),
+    # Along the detours the response is the inverse of the slopes, and has that inverse's derivative.
+    moved = lax.custom_linear_solve(
+        lambda moved: slope * moved,
+        time_change,
+        lambda _, time_change: response(time, slope, time_change),
         symmetric=True,
     )
-    return flow, tangents[2] - arc_flow(shift)
+    return flow, tangents[2] - moved
+
+
+def is_in_use(
+    carried: DetourValues, diagonal: DetourValues, excess: DetourValues
+) -> Bool[Array, "detours batch"]:
+    """A route that one more step would empty is not in use, whatever trace of flow it has.
+
+    Args:
+        carried, diagonal, excess: The flow that a detour could move back, `|D| slope` and `D time`.
+    """
+    return carried * diagonal > abs(excess)
 
 
 def flow_on_routes(
@@ -83,46 +68,27 @@ def flow_on_routes(
     """The arc flows of shares that are at equilibrium, differentiable in `supply` and `trips`."""
     option_flow = lax.stop_gradient(shares) * choices.demand(trips)
     flow = widen(choices.background(trips) + choices.arc_flow(option_flow), supply)
-    option_flow = widen(lax.stop_gradient(option_flow), flow)
-    shifts = Shifts.around(choices, option_flow)
-    return rerouted(_RouteDetours(shifts, jnp.where(shifts.is_base, 0, option_flow)), supply, flow)
-
-
-class _RouteDetours(NamedTuple):
-    """From the most used option of each choice to its others."""
-
-    shifts: Shifts
-    carried: DetourValues
-
-    def differences(self, values: ArcValues) -> DetourValues:
-        return self.shifts.reduced(self.shifts.choices.per_segment(values))
-
-    def arc_flow(self, shift: DetourValues) -> ArcValues:
-        return self.shifts.choices.arc_flow(self.shifts.balanced(shift))
-
-    def diagonal(self, slope: ArcValues) -> DetourValues:
-        return self.shifts.diagonal(self.shifts.choices.per_segment(slope))
-
-    def solve(
-        self, slope: ArcValues, diagonal: DetourValues, right_side: DetourValues
-    ) -> DetourValues:
-        choices, base_rank, _ = self.shifts
-        return _solve(choices, base_rank, choices.per_segment(slope), diagonal, right_side)
+    return rerouted(Partial(_response, choices, lax.stop_gradient(option_flow)), supply, flow)
 
 
 @batched
-def _solve(choices: Choices, *system: Array) -> DetourValues:
-    base_rank, slope, diagonal, right_side = (widen(part, system) for part in system)
-    is_base = choices.rank[:, None] == base_rank
-    hessian = Shifts(choices.skipping_padding(), base_rank, is_base).hessian(slope)
-    is_used, eps = diagonal > 0, float(jnp.finfo(slope.dtype).eps)
+def _response(choices: Choices, *state: Array) -> ArcValues:
+    """The detours lead from the most used option of each choice to its others."""
+    option_flow, *on_arcs = (widen(part, state) for part in state)
+    time, slope, time_change = map(choices.per_segment, on_arcs)
+    shifts = Shifts.around(choices.skipping_padding(), option_flow)
+    hessian, diagonal = shifts.hessian(slope), shifts.diagonal(slope)
+    is_used = is_in_use(option_flow, diagonal, shifts.reduced(time))
+    ridge = 100 * float(jnp.finfo(slope.dtype).eps) * diagonal  # as routes can be dependent
 
     def product(shift: DetourValues) -> DetourValues:
-        """Routes can be linearly dependent, so the matrix gets a slight ridge."""
-        image = hessian(jnp.where(is_used, shift, 0))
-        return jnp.where(is_used, image, 0) + 100 * eps * diagonal * shift
+        return jnp.where(is_used, hessian(shift) + ridge * shift, 0)
 
-    return shifts_by_products(product, right_side, jnp.where(is_used, 1 / diagonal, 0))
+    right_side, inverse = (
+        jnp.where(is_used, x, 0) for x in (shifts.reduced(time_change), 1 / diagonal)
+    )
+    shift = jnp.where(is_used, shifts_by_products(product, right_side, inverse), 0)
+    return shifts.choices.arc_flow(shifts.balanced(shift))
 
 
 def shifts_by_products(

@@ -12,11 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, Int8
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, Int8
 
-from jaxsig._assignment.solvers.batching import plan_by_plan
+from jaxsig._assignment.solvers.batching import for_any_plan, plan_by_plan
 from jaxsig._assignment.solvers.choices import scrambled
-from jaxsig._assignment.solvers.derivative import DetourValues, rerouted, shifts_by_products
+from jaxsig._assignment.solvers.derivative import (
+    DetourValues,
+    is_in_use,
+    rerouted,
+    shifts_by_products,
+)
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
     dot,
@@ -26,7 +32,12 @@ from jaxsig._assignment.solvers.linear_algebra import (
     solve_positive,
     sum_rows,
 )
-from jaxsig._assignment.solvers.shortest_paths import Graph, load_paths, shortest_paths
+from jaxsig._assignment.solvers.shortest_paths import (
+    Graph,
+    ShortestPaths,
+    load_paths,
+    shortest_paths,
+)
 from jaxsig._assignment.solvers.supply import ArcValues, OriginFlows, PairValues, Supply
 
 _BUCKETS_PER_CYCLE = 16
@@ -56,47 +67,48 @@ class _Cycles(NamedTuple):
     carried: DetourValues
     count: Int[Array, ""]  # type: ignore[assignment]
 
-    def differences(self, values: ArcValues) -> DetourValues:
-        return (self.rows * values.T).sum(axis=1, keepdims=True)
 
-    def arc_flow(self, shift: DetourValues) -> ArcValues:
-        return (self.rows * shift).sum(axis=0)[:, None]
-
-    def diagonal(self, slope: ArcValues) -> DetourValues:
-        return (abs(self.rows) * slope.T).sum(axis=1, keepdims=True)
-
-    def solve(
-        self, slope: ArcValues, diagonal: DetourValues, right_side: DetourValues
-    ) -> DetourValues:
-        return _solve(self, slope[:, 0], diagonal[:, 0], right_side[:, 0])[:, None]
-
-
-@partial(jax.checkpoint, static_argnums=0)  # only a derivative needs the cycles, so keep none
 def flow_of_origins(
     slots: int,
     graph: Graph,
     supply: Supply,
     demand: PairValues,
-    origin_flows: OriginFlows,
+    origin_flows: Float[Array, "origins arcs 1"],
     flow: ArcValues,
+    *is_needed: Bool[Array, " 1"],
 ) -> ArcValues:
     """One plan's equilibrium flows, made differentiable in `supply` and `demand`.
 
     There is room for twice as many cycles as the pool that found them had `slots`.
+
+    Args:
+        is_needed: If given, whether this is one of the few plans of its batch that need this.
     """
-    flow, origin_flows = lax.stop_gradient((flow, origin_flows))
-    time = lax.stop_gradient(supply).arc_times()(flow)
-    find = plan_by_plan(partial(_cycles_in_use, min(2 * slots, origin_flows.size)))
-    forest, cycles = find(graph, origin_flows, time)
-    return rerouted(cycles, supply, _carrying(graph, forest, flow, demand))
+    flow, origin_flows = lax.stop_gradient((flow, origin_flows[..., 0]))
+    most, arcs = min(2 * slots, origin_flows.size), len(flow)
+    entries = graph.entries_per_plan + most * (arcs + most)
+    response = plan_by_plan(partial(_response, most), entries, is_rare=bool(is_needed))
+    flow = jax.checkpoint(_carrying)(
+        graph, lax.stop_gradient(supply).arc_times()(flow), flow, demand
+    )
+    return rerouted(Partial(response, *is_needed, graph, origin_flows), supply, flow)
 
 
-def _cycles_in_use(
-    most: int, graph: Graph, origin_flows: OriginFlows, time: ArcValues
-) -> tuple[_Forest, _Cycles]:
+def _response(
+    most: int,
+    graph: Graph,
+    origin_flows: OriginFlows,
+    time: ArcValues,
+    slope: ArcValues,
+    time_change: ArcValues,
+) -> ArcValues:
+    return _along_cycles(_cycles_in_use(most, graph, origin_flows, time), time, slope, time_change)
+
+
+def _cycles_in_use(most: int, graph: Graph, origin_flows: OriginFlows, time: ArcValues) -> _Cycles:
     (origins, arcs), paths = origin_flows.shape, shortest_paths(graph, time)
-    trees = rows_of(paths.trees[:, :, 0].mT.reshape(-1, graph.vertices), graph.origin_place)
-    forest = _forest(graph, trees)
+    forest = _forest(graph, paths)
+    trees = forest.arc.reshape(origins, -1)
     is_off_tree = trees[:, graph.head] != jnp.arange(arcs)
     carried = jnp.where(is_off_tree, origin_flows, 0).ravel()
 
@@ -114,10 +126,11 @@ def _cycles_in_use(
     signs = jnp.concatenate([one, -one])[:, None]
     rows = load_paths(graph, paths, jnp.tile(origin, 2), ends, signs, jnp.tile(row, 2), most)
     rows = rows[..., 0].at[row, arc].add(one, **IN_BOUNDS)
-    return forest, _Cycles(rows, rows_of(carried, found)[:, None], count)
+    return _Cycles(rows, rows_of(carried, found)[:, None], count)
 
 
-def _forest(graph: Graph, trees: Int[Array, "origins vertices"]) -> _Forest:
+def _forest(graph: Graph, paths: ShortestPaths) -> _Forest:
+    trees = rows_of(paths.trees[:, :, 0].mT.reshape(-1, graph.vertices), graph.origin_place)
     first = graph.vertices * jnp.arange(len(trees), dtype=jnp.int32)[:, None]
     parent = jnp.where(trees < 0, trees.size, first + jnp.asarray(graph.tail)[trees]).ravel()
 
@@ -137,45 +150,57 @@ def _pooled(carried: Array, key: Int[Array, "count 2"], buckets: int) -> Array:
     return sum_rows(carried, jnp.where(is_same, example, position), len(key))
 
 
-@plan_by_plan
-def _solve(cycles: _Cycles, slope: Array, diagonal: Array, right_side: Array) -> Array:
-    scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
+def _along_cycles(
+    cycles: _Cycles, time: ArcValues, slope: ArcValues, time_change: ArcValues
+) -> ArcValues:
+    """The response, by a dense solve unless the cycles are too many for that."""
+    eps, most = jnp.finfo(slope.dtype).eps, len(cycles.rows)
 
-    def solve(size: int) -> Array:
-        rows = cycles.rows[:size] * scale[:size, None] * jnp.sqrt(jnp.maximum(slope, 0))
-        # Cycles depend on each other, so rounding must not make the matrix indefinite.
-        ridge = 2 * size * jnp.finfo(slope.dtype).eps * jnp.eye(size, dtype=slope.dtype)
-        shift = solve_positive(dot(rows, rows.T) + ridge, (scale * right_side)[:size])
-        return jnp.pad(shift, (0, len(scale) - size))
+    def solve(size: int, *, has_matrix: bool = True) -> ArcValues:
+        rows = cycles.rows[:size]
 
-    def solve_without_matrix() -> Array:
-        ridge = 100 * jnp.finfo(slope.dtype).eps
+        def differences(values: ArcValues) -> DetourValues:
+            return (rows * values.T).sum(axis=1, keepdims=True)
+
+        def arc_flow(shift: DetourValues) -> ArcValues:
+            return (rows * shift).sum(axis=0)[:, None]
 
         def product(shift: DetourValues) -> DetourValues:
-            image = cycles.differences(slope[:, None] * cycles.arc_flow(scale[:, None] * shift))
-            return scale[:, None] * image + ridge * shift
+            return scale * differences(slope * arc_flow(scale * shift)) + 100 * eps * shift
 
-        is_used = (scale > 0).astype(scale.dtype)[:, None]
-        return shifts_by_products(product, (scale * right_side)[:, None], is_used)[:, 0]
+        diagonal = (abs(rows) * slope.T).sum(axis=1, keepdims=True)
+        is_used = is_in_use(cycles.carried[:size], diagonal, differences(time))
+        scale = jnp.where(is_used, lax.rsqrt(diagonal), 0)
+        right_side = scale * jnp.where(is_used, differences(time_change), 0)
+        if not has_matrix:
+            return arc_flow(
+                scale * shifts_by_products(product, right_side, is_used.astype(scale.dtype))
+            )
+        scaled = rows * scale * jnp.sqrt(jnp.maximum(slope.T, 0))
+        # Cycles depend on each other, so rounding must not make the matrix indefinite.
+        ridge = 2 * size * eps * jnp.eye(size, dtype=slope.dtype)
+        return arc_flow(scale * solve_positive(dot(scaled, scaled.T) + ridge, right_side))
 
     # Every call would reserve memory for the largest matrix, though very few need it.
-    usual = len(scale) if len(scale) <= _SMALL_MATRIX else max(len(scale) // 2, _SMALL_MATRIX)
-    shift = in_tiers(solve, cycles.count, usual)
-    if usual < len(scale):
-        shift = lax.cond(cycles.count <= usual, lambda: shift, solve_without_matrix)
-    shift *= scale
-    return jnp.where(cycles.count <= len(scale), shift, jnp.nan)
+    usual = most if most <= _SMALL_MATRIX else max(most // 2, _SMALL_MATRIX)
+    moved = in_tiers(solve, cycles.count, usual)
+    if usual < most:
+        without_matrix = partial(solve, most, has_matrix=False)
+        moved = lax.cond(for_any_plan(cycles.count > usual), without_matrix, lambda: moved)
+    return jnp.where(cycles.count <= most, moved, jnp.nan)
 
 
 @jax.custom_jvp
-def _carrying(graph: Graph, forest: _Forest, flow: ArcValues, demand: PairValues) -> ArcValues:
+def _carrying(graph: Graph, time: ArcValues, flow: ArcValues, demand: PairValues) -> ArcValues:
     """Flows that carry `demand`, with a derivative that puts further trips on shortest paths."""
     return flow
 
 
 @_carrying.defjvp
 def _carrying_jvp(primals: Any, tangents: Any) -> tuple[ArcValues, ArcValues]:
-    graph, forest, flow, _ = primals
+    graph, time, flow, _ = primals
+    paths = plan_by_plan(shortest_paths, graph.entries_per_plan)(graph, lax.stop_gradient(time))
+    forest = _forest(graph, paths)
     end = graph.pair_origin * graph.vertices + rows_of(graph.destinations, graph.pair_destination)
     # Loading is the transpose of summing along paths, and unlike a walk it can be transposed back.
     load = jax.linear_transpose(lambda values: forest.path_sums(values)[end], flow)

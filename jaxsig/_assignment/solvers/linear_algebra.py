@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsig._assignment.solvers.batching import for_any_plan, most_of_all_plans
 from jaxsig._assignment.solvers.supply import PlanValues
 
 BUNDLE = 4  # entries that are gathered and added before one, slower, scatter
 _SLAB = 4096  # bundles
+_WIDEST_FAN = 12  # arcs
 
 # Our own indices need no checks, and in the inner loops the checks cost as much as the work.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -71,6 +73,37 @@ class Incidence(NamedTuple):
         return self._replace(slabs=-(-used // _SLAB))
 
 
+class Fan(NamedTuple):
+    """The arcs that meet at each vertex, laid out so that an accelerator gathers them in one go.
+
+    Attributes:
+        table: Its padding is one past the last arc.
+        rest: The further arcs of the few vertices that have more than the table holds.
+    """
+
+    table: Int[np.ndarray, "degree vertices"]
+    rest: Int[np.ndarray, " rest"]
+
+    @classmethod
+    def of(cls, vertex: Int[np.ndarray, " arcs"], vertices: int) -> "Fan":
+        arc = np.argsort(vertex, kind="stable").astype(np.int32)
+        rank = np.arange(len(arc)) - np.searchsorted(vertex[arc], vertex[arc])
+        fits = rank < _WIDEST_FAN
+        table = np.full((rank[fits].max() + 1, vertices), len(arc), np.int32)
+        table[rank[fits], vertex[arc[fits]]] = arc[fits]
+        return cls(table, arc[~fits])
+
+    def reduce(self, how: str, of_arcs: Callable[[Array], Array], vertex: Array) -> Array:
+        """Combine `of_arcs(arcs)` at each arc's vertex, by "add", "min" or "max"."""
+        combine = {"add": jnp.add, "min": jnp.minimum, "max": jnp.maximum}[how]
+        combined = reduce(combine, map(of_arcs, self.table))
+        if not len(self.rest):
+            return combined
+        return getattr(combined.at[rows_of(vertex, self.rest)], how)(
+            of_arcs(self.rest), **IN_BOUNDS
+        )
+
+
 def bundles_needed(row: Int[np.ndarray, " entries"]) -> int:
     """How many bundles the entries of these rows fill."""
     return int((-(-np.bincount(row) // BUNDLE)).sum())
@@ -110,15 +143,13 @@ def sum_rows(values: Any, index: Any, size: int) -> Array:
 def in_tiers(kernel: Callable[[int], Any], count: Array, most: int) -> Any:
     """`kernel(size)`, at the least of a few sizes up to `most` that holds `count` rows.
 
-    Dense algebra on padding would take most of a CPU's time. An accelerator hardly notices it,
-    and under its `vmap` every size would run.
+    Dense algebra on padding would take most of the time. Under `vmap` all plans take one size.
     """
     steps = math.ceil(math.log(max(most / _SMALLEST_TIER, 1), _TIER_RATIO))
     sizes = np.geomspace(min(_SMALLEST_TIER, most), most, steps + 1)[:-1]
     sizes = np.unique(8 * np.round(sizes / 8).astype(int))
     tiers = [partial(kernel, size) for size in (*sizes[sizes < 0.8 * most].tolist(), most)]
-    tier = (count > sizes[: len(tiers) - 1]).sum()
-    return lax.platform_dependent(cpu=lambda: lax.switch(tier, tiers), default=tiers[-1])
+    return lax.switch((most_of_all_plans(count) > sizes[: len(tiers) - 1]).sum(), tiers)
 
 
 def highest(values: Array, count: int) -> Int[Array, " count"]:
@@ -168,7 +199,7 @@ def conjugate_gradients(
 
     def is_unsettled(state: Any) -> Array:
         *_, error, steps = state
-        return (error > enough).any() & (steps < max_steps)
+        return for_any_plan(error > enough) & (steps < max_steps)
 
     start = (jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
     solution, residual, _, error, _ = lax.while_loop(is_unsettled, step, start)

@@ -7,7 +7,7 @@ slopes `D` of the arc times, a step solves `(I - H D) d = L - x` by conjugate gr
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class LogitNewton(Solver[None]):
         patience: The loadings after which it gives up if the gap has not fallen by a tenth.
     """
 
+    is_plan_by_plan: ClassVar[bool] = True
+
     residual: float = 0.01
     products: int = 200
     far: float = 0.3
@@ -61,7 +63,8 @@ class LogitNewton(Solver[None]):
         return starting_at(start.flow.__array_namespace__().nan_to_num(start.flow))
 
     def iterate(self, graph: Any, task: Task, start: Solution[None]) -> Solution[None]:
-        return each_plan(partial(plan_by_plan(self._iterate_one), graph.moves), task, start.flow)
+        iterate = plan_by_plan(self._iterate_one, self.entries_per_plan(graph))
+        return each_plan(partial(iterate, graph.moves), task, start.flow)
 
     def implicit_flow(
         self, graph: Any, supply: Any, demand: PairValues, solution: Solution[None]
@@ -75,7 +78,7 @@ class LogitNewton(Solver[None]):
         return each_plan(of_one, task.supply, task.demand, flow)
 
     def entries_per_plan(self, graph: Any) -> int:
-        return 4 * graph.moves.graph.sweeps.size * graph.moves.graph.origins.shape[1]
+        return 8 * graph.moves.graph.sweeps.size * graph.moves.graph.origins.shape[1]
 
     def _iterate_one(self, moves: Moves, task: Any, flow: ArcValues) -> Solution[None]:
         """Each pass loads the trips at one trial. It takes that point, or shortens the step.
@@ -85,6 +88,7 @@ class LogitNewton(Solver[None]):
         scale, target = task.supply.logit_scale[0], task.gap[0]
 
         def advance(state: _State) -> _State:
+            was_open = is_open(state)
             flow = jnp.maximum(state.flow + state.length * state.direction, 0)
             point = _Point.at(moves, task.supply, task.demand, flow, state.next_scale)
             # The equilibrium minimises a convex function of the times, whose gradient is `x - L`.
@@ -100,7 +104,14 @@ class LogitNewton(Solver[None]):
                 best_gap=jnp.where(has_gained, point.gap, state.best_gap),
                 idle=jnp.where(has_gained, 0, state.idle + 1),
             )
-            state = lax.cond(is_taken, take, lambda state, _: state, state, point)
+            state = jax.tree.map(partial(jnp.where, is_taken), take(state, point), state)
+            # Under `vmap` a branch would solve for every plan, but a zero right side takes no time.
+            goes_on = was_open & is_taken & is_open(state) & (state.next_scale == state.scale)
+            right_side = jnp.where(goes_on, point.residual, 0)
+            direction = point.solve(moves, right_side, self.residual, self.products)[0]
+            state = state._replace(
+                direction=jnp.where(is_taken, jnp.where(goes_on, direction, 0), state.direction)
+            )
             # The last gap must be the true one, so it is measured at the drivers' own scale.
             is_last = ~has_time(state) & (state.next_scale != scale)
             return state._replace(
@@ -114,7 +125,7 @@ class LogitNewton(Solver[None]):
             is_far = jnp.isnan(state.scale) & (point.gap > self.far)
             following = jnp.where(point.gap < self.near, self.shrinking, 1) * state.next_scale
             following = jnp.fmax(jnp.where(is_far, self.first_scale * trip, following), scale)
-            state = state._replace(
+            return state._replace(
                 flow=point.flow,
                 time=point.time,
                 residual=point.residual,
@@ -123,12 +134,6 @@ class LogitNewton(Solver[None]):
                 next_scale=following,
                 length=jnp.ones_like(state.length),
             )
-            direction = lax.cond(
-                is_open(state) & (following == state.scale),
-                lambda: point.solve(moves, point.residual, self.residual, self.products)[0],
-                lambda: jnp.zeros_like(flow),
-            )
-            return state._replace(direction=direction)
 
         def has_time(state: _State) -> Array:
             return (state.steps < task.max_iterations[0]) & (state.idle < self.patience)

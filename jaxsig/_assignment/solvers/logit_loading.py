@@ -5,7 +5,10 @@ each place solve a linear system, and give the share of its trips that comes by 
 A second system carries the trips back from their destinations in those shares.
 """
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsig._assignment.solvers.batching import for_any_plan
+from jaxsig._assignment.solvers.devices import by_platform
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of, sum_rows
-from jaxsig._assignment.solvers.shortest_paths import Graph, shortest_paths
+from jaxsig._assignment.solvers.shortest_paths import PASSES, Graph, shortest_paths
 from jaxsig._assignment.solvers.supply import AnyArray
 
 MoveValues = Float[Array, " moves"]
@@ -86,10 +91,10 @@ class Loading(NamedTuple):
 
         def load(cluster: tuple[Array, ...]) -> Loading:
             origins, sweep, least, trips = cluster
-            order, own = _Order.of(graph, sweep), rows_of(cost, sweep)[..., None]
+            order, own = _Order(graph, sweep), rows_of(cost, sweep)[..., None]
             # Weights are relative to the best route to each place, so long trips do not underflow.
             arrival = rows_of(least, order.source) + own
-            is_open = _is_first(sweep, len(cost))[..., None] & (arrival < limits.max**0.5)
+            is_open = order.is_first[..., None] & (arrival < limits.max**0.5)
             excess = jnp.where(is_open, arrival - rows_of(least, order.target), jnp.inf)
             weight = jnp.exp(-excess)
             is_origin = (everywhere[:, None] == origins).astype(cost.dtype)
@@ -110,7 +115,7 @@ class Loading(NamedTuple):
 
         def of_cluster(cluster: tuple[Array, ...]) -> StretchValues:
             sweep, share, passing, trips = cluster
-            order, own = _Order.of(graph, sweep), rows_of(cost, sweep)[..., None]
+            order, own = _Order(graph, sweep), rows_of(cost, sweep)[..., None]
             back = order.reversed()
             mean = order.sums(share, order.collect(share * own, graph.vertices), tolerance)
             gain = order.at_ends(mean) - rows_of(mean, order.source) - own
@@ -125,59 +130,116 @@ class Loading(NamedTuple):
 class _Order(NamedTuple):
     """The stretches in an order that carries values far in one sweep, with them or against them."""
 
-    source: Int[Array, "steps block"]
-    target: Int[Array, "steps block"]
+    graph: Graph
+    sweep: Int[Array, "steps block"]
     is_backward: bool = False
 
-    @classmethod
-    def of(cls, graph: Graph, sweep: Int[Array, "steps block"]) -> "_Order":
-        return cls(rows_of(graph.tail, sweep), rows_of(graph.head, sweep))
+    @property
+    def source(self) -> Int[Array, "steps block"]:
+        return rows_of(self.graph.head if self.is_backward else self.graph.tail, self.sweep)
+
+    @property
+    def target(self) -> Int[Array, "steps block"]:
+        return self.reversed().source
+
+    @property
+    def is_first(self) -> Bool[Array, "steps block"]:
+        """A sweep repeats some stretches as padding, and a sum must count each once."""
+        return self._slot[self.sweep] == jnp.arange(self.sweep.size).reshape(self.sweep.shape)
+
+    @property
+    def _slot(self) -> Int[Array, " stretches+1"]:
+        """Where each stretch first comes in the flattened sweep; past its end if it never does."""
+        size = self.sweep.size
+        absent = jnp.full(len(self.graph.tail) + 1, size, jnp.int32)
+        return absent.at[self.sweep.ravel()].min(jnp.arange(size, dtype=jnp.int32))
 
     def reversed(self) -> "_Order":
-        return _Order(self.target, self.source, not self.is_backward)
+        return self._replace(is_backward=not self.is_backward)
 
     def at_ends(self, values: AtPlaces) -> OnStretches:
         return rows_of(values, self.target)
 
     def collect(self, values: OnStretches, places: int) -> AtPlaces:
         """The sum over the stretches into each place."""
-        return sum_rows(values.reshape(self.target.size, -1), self.target.ravel(), places)
+        return sum_rows(values.reshape(self.sweep.size, -1), self.target.ravel(), places)
 
     def sums(self, weight: OnStretches, own: AtPlaces, tolerance: float) -> AtPlaces:
         """Values that are each place's own plus the weighted values of the places before it."""
+
+        def solve(order: _Order, _: Any, own: AtPlaces) -> AtPlaces:
+            forms = {"cpu": order._gauss_seidel, "accelerator": order._jacobi}
+            if os.environ.get("X_GS"):
+                forms["accelerator"] = order._gauss_seidel
+            return by_platform(weight, own, tolerance, **forms)
+
         return lax.custom_linear_solve(
             lambda x: x - self.collect(weight * rows_of(x, self.source), len(x)),
             own,
-            lambda _, own: self._gauss_seidel(weight, own, tolerance),
-            lambda _, own: self.reversed()._gauss_seidel(weight, own, tolerance),
+            partial(solve, self),
+            partial(solve, self.reversed()),
         )
 
-    def _gauss_seidel(self, weight: OnStretches, own: AtPlaces, tolerance: float) -> AtPlaces:
-        size = abs(own).max(axis=0)
+    def _gauss_seidel(self, weight: OnStretches, own: AtPlaces, tolerance: Array) -> AtPlaces:
+        """A few stretches at a time, which suits a CPU."""
+        ends = self.source, self.target
 
         def step(values: AtPlaces, block: tuple[Array, ...]) -> tuple[AtPlaces, Array]:
             source, target, weight, before = block
             carried = weight * rows_of(values, source)
             return values.at[target].add(carried - before, **IN_BOUNDS), carried
 
-        def sweep(state: Any) -> Any:
-            before, carried, _, sweeps = state
-            blocks = (self.source, self.target, weight, carried)
-            values, carried = lax.scan(step, before, blocks, reverse=self.is_backward)
-            is_moving = abs(values - before) > tolerance * (abs(values) + size)
-            return values, carried, is_moving.any(), sweeps + 1
+        def sweep(values: AtPlaces, carried: OnStretches) -> tuple[AtPlaces, OnStretches]:
+            return lax.scan(
+                step,
+                values,
+                (*ends, weight, carried),
+                reverse=self.is_backward,
+                unroll=int(os.environ.get("X_GS", 1)),
+            )
 
-        start = (own, jnp.zeros_like(weight), jnp.array(True), jnp.int32(0))
-        values, _, is_moving, _ = lax.while_loop(
-            lambda state: state[2] & (state[3] < _MOST_SWEEPS), sweep, start
-        )
-        return jnp.where(is_moving, jnp.nan, values)
+        return _settled(sweep, own, jnp.zeros_like(weight), tolerance)
+
+    def _jacobi(self, weight: OnStretches, own: AtPlaces, tolerance: Array) -> AtPlaces:
+        """Every place gathers its stretches at once, which takes more passes but suits a GPU."""
+        graph, slot = self.graph, self._slot
+        fan, source, target = graph.incoming, graph.tail, graph.head
+        if self.is_backward:
+            fan, source, target = graph.outgoing, target, source
+        source = jnp.pad(source, (0, 1))
+        weight = jnp.pad(weight.reshape(self.sweep.size, -1), ((0, 1), (0, 0)))
+
+        def carried(values: AtPlaces, stretches: Array) -> Array:
+            return rows_of(weight, rows_of(slot, stretches)) * rows_of(
+                values, rows_of(source, stretches)
+            )
+
+        def sweep(values: AtPlaces, _: None) -> tuple[AtPlaces, None]:
+            for _ in range(PASSES):
+                values = own + fan.reduce("add", partial(carried, values), target)
+                values = lax.optimization_barrier(values)
+            return values, None
+
+        return _settled(sweep, own, None, tolerance)
 
 
-def _is_first(sweep: Int[Array, "steps block"], count: int) -> Bool[Array, "steps block"]:
-    """A sweep repeats some stretches as padding, and a sum must count each once."""
-    slot = jnp.arange(sweep.size).reshape(sweep.shape)
-    return jnp.full(count, sweep.size).at[sweep].min(slot)[sweep] == slot
+def _settled(sweep: Callable[..., Any], own: AtPlaces, kept: Any, tolerance: Array) -> AtPlaces:
+    """Repeat `sweep(values, kept)` from the places' own values. They are NaN if they never settle."""
+    size = abs(own).max(axis=0)
+
+    def advance(state: Any) -> Any:
+        before, kept, _, sweeps = state
+        values, kept = sweep(before, kept)
+        is_moving = abs(values - before) > tolerance * (abs(values) + size)
+        return values, kept, is_moving.any(), sweeps + 1
+
+    def is_open(state: Any) -> Array:
+        return for_any_plan(state[2]) & (state[3] < _MOST_SWEEPS)
+
+    values, _, is_moving, _ = lax.while_loop(
+        is_open, advance, (own, kept, jnp.array(True), jnp.int32(0))
+    )
+    return jnp.where(is_moving, jnp.nan, values)
 
 
 def _trips(graph: Graph, demand: Float[Array, " pairs"]) -> AtPlaces:

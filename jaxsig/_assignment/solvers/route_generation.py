@@ -13,14 +13,18 @@ from jaxsig._assignment.solvers.batching import (
     batch_size,
     batched,
     each_plan,
-    for_all_plans,
+    for_any_plan,
     plan_by_plan,
 )
 from jaxsig._assignment.solvers.choices import OptionValues, choice_sizes
-from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, take
+from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, put, take
 from jaxsig._assignment.solvers.derivative import flow_on_routes
-from jaxsig._assignment.solvers.detours import flow_of_origins
-from jaxsig._assignment.solvers.route_rounds import Rounds, RoundSettings, shortest_routes
+from jaxsig._assignment.solvers.route_rounds import (
+    Rounds,
+    RoundSettings,
+    on_known_routes,
+    shortest_routes,
+)
 from jaxsig._assignment.solvers.route_set import PackedRoutes, RouteSet
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
@@ -86,40 +90,67 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         first = self.iterate(graph, known, lax.stop_gradient(start))
         known = known._replace(max_iterations=known.max_iterations - first.iterations)
 
-        @plan_by_plan
         def go_on(graph: Graph, routes: PackedRoutes, task: Task, shares: OptionValues) -> Any:
             pool = Pool.of(routes.origin_flows(graph, task.demand, shares), fallback.pool_size)
             guess = jnp.zeros((len(graph.tail), 1), shares.dtype)
-            end: Any = fallback.iterate_one(graph, task, pool, guess)
-            return end.state.origin_flows(origins)[..., None], *end[:3]
+            solution, flows = fallback.iterate_one(graph, task, pool, guess)
+            return flows, *solution[:3]
 
-        def of_origins(supply: Supply, demand: PairValues, flows: Any, flow: ArcValues) -> Any:
-            slots = origins + fallback.pool_size
-            return flow_of_origins(slots, graph, supply, demand, flows[..., 0], flow)
+        def solve_if(lacks: AnyArray, task: Task, shares: OptionValues) -> Any:
+            rarely = plan_by_plan(go_on, fallback.entries_per_plan(graph), is_rare=True)
+            return rarely(lacks, graph, first.routes, task, shares)
 
         # The solve and its derivative branch separately, so reverse mode keeps little of either.
-        is_met, shape = for_all_plans(first.gap <= task.gap), (origins, *first.flow.shape)
+        lacks, shape = ~(first.gap <= task.gap), (origins, *first.flow.shape)
         flows, flow, gap, steps = lax.cond(
-            is_met,
-            lambda: (jnp.zeros(shape, first.flow.dtype), *first[:2], 0 * first.iterations),
-            lambda: each_plan(partial(go_on, graph, first.routes), known, first.state),
+            for_any_plan(lacks),
+            lambda: each_plan(solve_if, lacks, known, first.state),
+            lambda: (jnp.zeros(shape, first.flow.dtype), *first[:3]),
         )
+        flow = jnp.where(lacks, flow, first.flow)
         flow = lax.cond(
-            is_met,
-            lambda: self.implicit_flow(graph, task.supply, task.demand, first),
-            lambda: each_plan(of_origins, task.supply, task.demand, flows, flow),
+            for_any_plan(lacks),
+            lambda: fallback.flow_of_origins(graph, task.supply, task.demand, flows, flow, lacks),
+            lambda: flow,
         )
-        return first._replace(flow=flow, gap=gap, iterations=first.iterations + steps)
+        return first._replace(
+            flow=jnp.where(lacks, flow, self.implicit_flow(graph, task.supply, task.demand, first)),
+            gap=jnp.where(lacks, gap, first.gap),
+            iterations=first.iterations + jnp.where(lacks, steps, 0),
+        )
 
     def solve_on_host(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
-        solve = self._solve_separately if self.sharing == "never" else self._solve_together
+        if self.sharing == "never":
+            return self._solve_separately(graph, task, start, chunks)
+        solve = self._solve_together if batch_size(task.supply) <= self.block else self._solve_many
         return solve(graph, task, start, chunks)
+
+    def _solve_many(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
+        """One block finds most routes. Of the other plans, only those that lack some take rounds."""
+        block, others = np.split(np.arange(batch_size(task.supply)), [self.block])
+        own: Any = self._solve_together(graph, take(task, block), _take(start, block[:1]), chunks)
+        known = RouteSet.unpack(own.routes), own.state.mean(axis=1, keepdims=True)
+        flow, gap = on_known_routes(self, graph, take(task, others), chunks, *known)
+        flow, gap = (
+            flow.__array_namespace__().concat([own.flow, flow], axis=1),
+            np.append(own.gap, gap),
+        )
+        rounds = np.append(own.iterations, np.ones(len(others), np.int32))
+        lacking = others[~(gap[others] <= task.gap)]
+        for at in range(0, len(lacking), self.block):
+            block = lacking[at : at + self.block]
+            own = self._solve_together(graph, take(task, block), _take(own, np.array([0])), chunks)
+            flow, gap[block], rounds[block] = put(flow, block, own.flow), own.gap, own.iterations
+        return Solution(flow, gap, rounds, own.state[:, :1], own.routes)
 
     def _solve_together(
         self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks
     ) -> OnRoutes:
         """Grow one route set for the whole batch, from that of the start if it has one."""
-        batch = batch_size(task.supply)
+        batch, chunks = (
+            batch_size(task.supply),
+            replace(chunks, width=min(chunks.width, self.block)),
+        )
         if start.routes is None and batch > 1:
             pilot = take(task, np.array([0]))._replace(gap=np.maximum(task.gap, self.pilot_gap))
             start = self._solve_together(graph, pilot, start, replace(chunks, width=1))
@@ -130,30 +161,20 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
             routes = RouteSet.of(shortest_routes(graph, task, chunks, start.flow), padding)
             shares = np.zeros((routes.choices.options, 1))
 
-        flow = np.empty((len(graph.tail), batch), task.demand.dtype, "F")
-        gap, iterations = np.empty(batch, flow.dtype), np.empty(batch, np.int32)
         most_bundles = np.inf
         if self.sharing == "while small" and batch > 1:
             most_bundles = routes.choices.sizes[1] * self.most_growth[chunks.width >= _WIDE]
-        for at in range(0, batch, self.block):
-            block = np.arange(at, min(batch, at + self.block))
-            shares = shares[:, :1] if batch > self.block else shares
-            rounds = Rounds(self, graph, take(task, block), chunks, routes, shares)
-            unfinished = rounds.run(most_bundles, is_warm=start.routes is not None)
-            flow[:, block], gap[block], iterations[block] = rounds.flow, rounds.gap, rounds.rounds
-            if unfinished.size:
-                if rounds.routes is routes and batch <= self.block:  # so its steps still count
-                    start = start._replace(state=rounds.shares)
-                rest = np.append(block[unfinished], np.arange(block[-1] + 1, batch))
-                rest = np.arange(batch) if self.keeps_all_routes else rest
-                own = self._solve_separately(graph, take(task, rest), _take(start, rest), chunks)
-                flow[:, rest], gap[rest], iterations[rest] = own[:3]
-                return Solution(flow, gap, iterations, own.state, own.routes)
-            packed, shares = rounds.routes.pack(rounds.shares), rounds.shares
-            if at + self.block < batch:
-                routes = RouteSet.unpack(packed)
-        shares = shares[:, :1] if batch > self.block else shares
-        return Solution(flow, gap, iterations, shares, packed)
+        rounds = Rounds(self, graph, task, chunks, routes, shares)
+        rest = rounds.run(most_bundles, is_warm=start.routes is not None)
+        flow, gap, iterations = rounds.flow, rounds.gap, rounds.rounds
+        if not rest.size:
+            return Solution(flow, gap, iterations, rounds.shares, rounds.routes.pack(rounds.shares))
+        if rounds.routes is routes:  # so its steps still count
+            start = start._replace(state=rounds.shares)
+        rest = np.arange(batch) if self.keeps_all_routes else rest
+        own = self._solve_separately(graph, take(task, rest), _take(start, rest), chunks)
+        flow[:, rest], gap[rest], iterations[rest] = own[:3]
+        return Solution(flow, gap, iterations, own.state, own.routes)
 
     def _solve_separately(
         self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks

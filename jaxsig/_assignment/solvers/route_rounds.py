@@ -4,31 +4,40 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxsig._assignment.solvers import newton
 from jaxsig._assignment.solvers.batching import batch_size
-from jaxsig._assignment.solvers.choices import PaddedSizes, choice_sizes
+from jaxsig._assignment.solvers.choices import PaddedSizes, Trips, choice_sizes
 from jaxsig._assignment.solvers.chunks import (
     Chunks,
     Positions,
     compiled,
     concatenate,
     fetch,
+    fetch_some,
     meanwhile,
-    runs_on_cpu,
     take,
 )
+from jaxsig._assignment.solvers.devices import resident, runs_on_cpu
 from jaxsig._assignment.solvers.newton import NewtonSteps
 from jaxsig._assignment.solvers.route_set import Routes, RouteSet, Shares, trace
 from jaxsig._assignment.solvers.shortest_paths import Graph, ShortestPaths, shortest_paths
 from jaxsig._assignment.solvers.solver import Task, report_gaps
-from jaxsig._assignment.solvers.supply import ArcValues, PairValues, Supply, relative_gap
+from jaxsig._assignment.solvers.supply import (
+    ArcValues,
+    PairValues,
+    PlanValues,
+    Supply,
+    relative_gap,
+)
 
 KnownSizes = dict[int, set[PaddedSizes]]  # for each width of a chunk
 
 _CLUSTERS_TO_DIVIDE = 4
+_SCOUTS = 128  # the most plans for each worker in a first wave
 _LONGEST_WAVE = 4  # chunks for each worker between changes of the route set
 
 
@@ -77,6 +86,14 @@ def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, Sh
     return arc_time, shortest_paths(graph, arc_time)
 
 
+@compiled
+def _gaps(
+    graph: Graph, demand: PairValues, flow: ArcValues, time: ArcValues, arrivals: Any
+) -> tuple[PairValues, PlanValues]:
+    shortest = ShortestPaths(arrivals, None).pair_times(graph)
+    return shortest, relative_gap(flow, time, demand, shortest)
+
+
 _newton = compiled(newton.solve, static_argnums=0)
 _sweeps = compiled(newton.solve, quickly=True, static_argnums=0)
 
@@ -84,35 +101,60 @@ _sweeps = compiled(newton.solve, quickly=True, static_argnums=0)
 def shortest_routes(graph: Graph, task: Task, chunks: Chunks, flow: ArcValues) -> Routes:
     """One for each pair, under the first plan and its flows."""
     flow, pairs = np.repeat(flow[:, :1], chunks.width, axis=1), np.arange(len(task.demand))
-    *_, trees = _survey(graph, task, chunks, np.array([0]), flow)
-    return _traced(graph, trees, pairs, 0 * pairs)
+    first = np.array([0])
+    *_, trees = _survey(
+        graph, chunks.take(task, first), chunks, flow, is_single=batch_size(task) == 1
+    )
+    return _traced(graph, trees, first, pairs, 0 * pairs)
+
+
+def on_known_routes(
+    solver: RoundSettings,
+    graph: Graph,
+    task: Task,
+    chunks: Chunks,
+    routes: RouteSet,
+    shares: Shares,
+) -> tuple[ArcValues, PlanValues]:
+    """The flows and true gaps after one round from these shares, with no search for new routes."""
+    steps = replace(solver.steps, single_precision=chunks.width > 1)
+    start = shares, np.full(1, steps.first_damping, shares.dtype)
+    most = np.full(1, solver.steps_per_round, np.int32)
+
+    def solve(task: Task, trips: Trips) -> tuple[ArcValues, PlanValues]:
+        own = Task(task.supply, trips, solver.margin * task.gap, most).within(chunks)
+        flow = _newton(steps, resident(routes.choices), own, start).flow
+        return flow, _survey(graph, task, chunks, flow)[2]
+
+    return chunks.run(solve, task, routes.trips(task.demand))
 
 
 def _survey(
-    graph: Graph, task: Task, chunks: Chunks, plans: Positions, flow: ArcValues
-) -> tuple[ArcValues, PairValues, Float[np.ndarray, " batch"], list[Any]]:
-    """The arc times, shortest times and true gaps at some flows, and the shortest-path trees.
+    graph: Graph, task: Task, chunks: Chunks, flow: ArcValues, *, is_single: bool = False
+) -> tuple[ArcValues, PairValues, PlanValues, list[Any]]:
+    """One chunk's arc times, shortest times, true gaps and shortest-path trees, on the device.
 
-    The trees come in parts, and stay on their devices until a route is needed.
+    A single plan leaves workers free, so they divide its origins, and the trees come in parts.
     """
-    supply, demand = chunks.take((task.supply, task.demand), plans)
-    # A single plan leaves workers free, so they divide its origins.
-    is_divided = batch_size(task.supply) == 1 and len(graph.origins) >= _CLUSTERS_TO_DIVIDE
-    parts = graph.parts(len(chunks.devices)) if is_divided else [graph]
+    if is_single and len(chunks.devices) > 1 and len(graph.origins) >= _CLUSTERS_TO_DIVIDE:
 
-    def search(part: Graph) -> tuple[Any, Any, Any]:
-        arc_time, (arrivals, trees) = _paths(part, supply, flow)
-        return np.asarray(arc_time), np.asarray(arrivals), trees
+        def search(part: Graph) -> Any:
+            return jax.device_get(_paths(part, task.supply, flow))
 
-    times, arrivals, trees = zip(*chunks.each(search, parts), strict=True)
-    shortest = ShortestPaths(np.concatenate(arrivals), None).pair_times(graph)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return times[0], shortest, relative_gap(flow, times[0], demand, shortest), list(trees)
+        (time, *_), paths = zip(*chunks.each(search, graph.parts(len(chunks.devices))), strict=True)
+        arrivals, trees = np.concatenate([x.arrivals for x in paths]), [x.trees for x in paths]
+    else:
+        time, (arrivals, whole) = _paths(resident(graph), task.supply, flow)
+        trees = [whole]
+    return time, *_gaps(resident(graph), task.demand, flow, time, arrivals), trees
 
 
-def _traced(graph: Graph, trees: list[Any], pair: np.ndarray, plan: np.ndarray) -> Routes:
-    whole = np.concatenate(trees) if len(trees) > 1 else np.asarray(trees[0])
-    return trace(graph, whole, pair, plan)
+def _traced(
+    graph: Graph, trees: list[Any], plans: Positions, pair: np.ndarray, column: np.ndarray
+) -> Routes:
+    """The route of each pair under the plan `plans[column]`."""
+    own = [fetch_some(part, plans, axis=2) for part in trees]
+    return trace(graph, np.concatenate(own) if len(own) > 1 else own[0], pair, column)
 
 
 class Rounds:
@@ -152,7 +194,7 @@ class Rounds:
         If the route set would outgrow `most_bundles`, it stops and returns the unfinished plans.
         """
         chunks, demand, known = self._chunks, self._task.demand, self._solver.known_sizes
-        waiting, wave = np.arange(len(self.gap)), chunks.wave
+        waiting, wave = np.arange(len(self.gap)), min(chunks.wave, _SCOUTS * len(chunks.devices))
         own = set() if known is None else known.setdefault(chunks.width, set())
         sizes = partial(choice_sizes, extra=self._solver.extra_padding, known=tuple(own))
         if is_warm:
@@ -188,7 +230,9 @@ class Rounds:
         is_brief = self._is_growing & (is_scouting or self._is_large)
         steps = np.where(is_brief, solver.steps_while_growing, solver.steps_per_round)
         task = Task(self._task.supply, self._trips, self._route_target, steps.astype(np.int32))
-        task, start = chunks.take((task, (self.shares, self._damping)), plans)
+        task, demand, start = chunks.take(
+            (task, self._task.demand, (self.shares, self._damping)), plans
+        )
         if self.routes.has_choice:
             solution = self._on_own_routes(plans, task, start)
             flow, (shares, damping) = solution.flow, solution.state
@@ -197,25 +241,28 @@ class Rounds:
             flow = np.repeat(flow, chunks.width // flow.shape[1], axis=1)
             damping = np.broadcast_to(start[1], chunks.width)
             shares = np.zeros((len(self.shares), chunks.width), flow.dtype)
-        time, shortest, gap, trees = _survey(self._graph, self._task, chunks, plans, flow)
-        gap, demand = gap[: len(plans)], take(self._task.demand, plans)
+        time, shortest, gap, trees = _survey(
+            self._graph, task._replace(demand=demand), chunks, flow, is_single=len(self.gap) == 1
+        )
+        gap, demand = fetch((gap, demand), len(plans))
         is_met = gap <= self._task.gap
 
         # Pairs without demand add nothing to the gap, but derivatives need their best routes.
         lacking = np.flatnonzero(np.isfinite(gap) & (~is_met | ~demand.all(axis=0)))
-        pair = plan = lacking[:0]
+        pair = column = lacking[:0]
         if lacking.size:
-            lacks = self._lacks_route(*take((time, shortest, demand, is_met), lacking))
-            pair, column = np.nonzero(lacks)
-            plan = lacking[column]
-            is_met[plan] = False
-        new_routes = np.bincount(plan, minlength=len(plans)) / len(demand)  # for each pair
+            times = (fetch_some(x, lacking) for x in (time, shortest))
+            pair, column = np.nonzero(self._lacks_route(*times, *take((demand, is_met), lacking)))
+            is_met[lacking[column]] = False
+        new_routes = np.bincount(lacking[column], minlength=len(plans)) / len(
+            demand
+        )  # for each pair
         outcome = (*fetch((flow, shares, damping), len(plans)), gap, is_met, new_routes)
-        return outcome, _traced(self._graph, trees, pair, plan) if pair.size else None
+        return outcome, _traced(self._graph, trees, lacking, pair, column) if pair.size else None
 
     def _on_own_routes(self, plans: Positions, task: Task, start: Any) -> Any:
         """One chunk's steps. On a vast set, Newton's follow only where sweeps fall short."""
-        solver, choices, width = self._solver, self.routes.choices, self._chunks.width
+        solver, choices, width = self._solver, resident(self.routes.choices), self._chunks.width
         if width == 1 and choices.is_vast and runs_on_cpu():
             few = task._replace(max_iterations=np.full(1, solver.steps_while_growing, np.int32))
             settings = replace(solver.steps, sweeps=solver.sweeps)
@@ -229,7 +276,7 @@ class Rounds:
             if not (suits_newton and solution.gap > self._swept_target[plans]):
                 return solution
             start = solution.state
-        return fetch(_newton(self._steps, choices, task, start), width)
+        return _newton(self._steps, choices, task, start)
 
     def _lacks_route(
         self, time: ArcValues, shortest: PairValues, demand: PairValues, is_met: np.ndarray

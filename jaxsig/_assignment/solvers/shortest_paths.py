@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import dijkstra
 
-from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of
+from jaxsig._assignment.solvers.batching import for_any_plan
+from jaxsig._assignment.solvers.devices import by_platform
+from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, Fan, rows_of
 from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues
 
 _CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
 _BLOCK = 16  # arcs relaxed in one step of a sweep
+PASSES = 4  # over all arcs at once, between two checks for which an accelerator must wait
 
 
 @jax.tree_util.register_dataclass
@@ -34,12 +38,21 @@ class Graph:
     pair_destination: Int[np.ndarray, " pairs"]  # positions in `destinations`
     pair_origin: Int[np.ndarray, " pairs"]  # positions in `origin_place`
     origin_place: Int[np.ndarray, " origins"]  # positions in the flattened `origins`
+    incoming: Fan
+    outgoing: Fan
     vertices: int = field(metadata={"static": True})
 
     @property
     def loading_entries(self) -> int:
         """Origins times arcs: the size of one loading for each origin."""
         return len(self.origin_place) * len(self.tail)
+
+    @property
+    def entries_per_plan(self) -> int:
+        """The working memory of one plan's shortest paths and loading, in numbers, generously."""
+        clusters, members = self.origins.shape
+        arcs, ends = len(self.tail), self.vertices + len(self.destinations)
+        return members * (clusters * ends + 2 * arcs) + 16 * len(self.pair_member) + 40 * arcs
 
     def parts(self, count: int) -> list["Graph"]:
         """Copies of one shape that divide the clusters among them. The last may repeat some."""
@@ -94,7 +107,9 @@ def build_graph(
         "pair_origin": pair_origin,
         "origin_place": slot[origins],
     }
-    return Graph(**{name: np.array(x, np.int32) for name, x in indices.items()}, vertices=vertices)
+    arrays = {name: np.array(x, np.int32) for name, x in indices.items()}
+    incoming, outgoing = Fan.of(head, vertices), Fan.of(tail, vertices)
+    return Graph(**arrays, incoming=incoming, outgoing=outgoing, vertices=vertices)
 
 
 def is_between(
@@ -153,7 +168,6 @@ def _in_blocks(order: list[int], tail: list[int], head: list[int]) -> np.ndarray
 
 
 Labels = Float[Array, "vertices batch members"]
-Relaxation = Callable[[Graph, Int[Array, "steps block"], ArcValues, Labels], Labels]
 
 _START = 1e-30  # an origin's label: above zero, so that `_extend` can always raise it
 
@@ -169,31 +183,7 @@ class ShortestPaths(NamedTuple):
         return self.arrivals[graph.pair_cluster, graph.pair_destination, :, graph.pair_member]
 
 
-def relax_in_order(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
-    """Relax a few arcs at a time, so that one pass carries a label far. This suits a CPU."""
-    steps = (graph.tail[sweep], graph.head[sweep], sweep)
-
-    def step(labels: Labels, block: tuple[Array, Array, Array]) -> tuple[Labels, None]:
-        tail, head, arcs = block
-        return _relax(labels, tail, head, rows_of(time, arcs)), None
-
-    return lax.scan(step, labels, steps)[0]
-
-
-def relax_at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
-    """Relax all arcs in one wide operation. This takes more passes, but suits a GPU."""
-    return _relax(labels, graph.tail, graph.head, time)
-
-
-def relax_by_platform(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
-    """Relax in the form that suits the device that the code is compiled for."""
-    arguments = (graph, sweep, time, labels)
-    return lax.platform_dependent(*arguments, cpu=relax_in_order, default=relax_at_once)
-
-
-def shortest_paths(
-    graph: Graph, time: ArcValues, relax: Relaxation = relax_by_platform
-) -> ShortestPaths:
+def shortest_paths(graph: Graph, time: ArcValues) -> ShortestPaths:
     """Shortest paths over the whole graph, for arc times that are not negative."""
     graph = jax.tree.map(jnp.asarray, graph)
     # Every trip needs a path even where times are not finite, or its flow would be lost.
@@ -203,14 +193,10 @@ def shortest_paths(
     def from_cluster(cluster: tuple[Array, Array]) -> tuple[Array, Array]:
         origins, sweep = cluster
 
-        def improve(state: tuple[Labels, Array]) -> tuple[Labels, Array]:
-            labels = relax(graph, sweep, time, state[0])
-            return labels, (labels < state[0]).any()
-
         is_origin = jnp.arange(graph.vertices)[:, None, None] == origins
         labels = jnp.where(is_origin, _START, jnp.full((time.shape[1], 1), jnp.inf, time.dtype))
-        labels, _ = lax.while_loop(lambda state: state[1], improve, (labels, jnp.array(True)))
-        return labels[graph.destinations], _tree(graph, time, labels)
+        labels, tree = by_platform(graph, sweep, time, labels, cpu=_in_order, accelerator=_at_once)
+        return labels[graph.destinations], tree
 
     return ShortestPaths(*lax.map(from_cluster, (graph.origins, graph.sweeps)))
 
@@ -241,6 +227,7 @@ def load_paths(
     cluster, member = jnp.divmod(rows_of(graph.origin_place, origin)[:, None], members)
     tree = (cluster * vertices * batch + plan) * members + member
     first = layer[:, None] * arcs * batch + plan
+    nowhere = layers * arcs * batch
 
     def arc_into(vertex: Array) -> Array:
         return rows_of(paths.trees.ravel(), tree + vertex * batch * members)
@@ -248,15 +235,62 @@ def load_paths(
     def step_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flow, arc, steps = state
         is_under_way, arc = arc >= 0, jnp.maximum(arc, 0)
-        flow = flow.at[first + arc * batch].add(amount * is_under_way, **IN_BOUNDS)
+        # On an accelerator, the finished paths would otherwise queue to add nothing to one arc.
+        place = jnp.where(is_under_way, first + arc * batch, nowhere)
+        flow = flow.at[place].add(amount, mode="drop", wrap_negative_indices=False)
         return flow, jnp.where(is_under_way, arc_into(rows_of(graph.tail, arc)), -1), steps + 1
 
     flow, _, _ = lax.while_loop(
-        lambda state: (state[1] >= 0).any() & (state[2] < vertices),
+        lambda state: for_any_plan(state[1] >= 0) & (state[2] < vertices),
         step_back,
-        (jnp.zeros(layers * arcs * batch, amount.dtype), arc_into(end[:, None]), jnp.int32(0)),
+        (jnp.zeros(nowhere, amount.dtype), arc_into(end[:, None]), jnp.int32(0)),
     )
     return flow.reshape(layers, arcs, batch)
+
+
+def _in_order(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> tuple[Labels, Array]:
+    """Relax a few arcs at a time, so that one pass carries a label far. This suits a CPU."""
+
+    def relax(labels: Labels, block: tuple[Array, Array, Array]) -> tuple[Labels, None]:
+        tail, head, arcs = block
+        return labels.at[head].min(_extend(labels, tail, rows_of(time, arcs)), **IN_BOUNDS), None
+
+    blocks = (graph.tail[sweep], graph.head[sweep], sweep)
+    labels = _settled(lambda labels: lax.scan(relax, labels, blocks)[0], labels)
+    arcs = jnp.arange(len(graph.tail), dtype=jnp.int32)
+    tight = _if_tight(arcs, _extend(labels, graph.tail, time), rows_of(labels, graph.head))
+    return labels, jnp.full(labels.shape, -1, jnp.int32).at[graph.head].max(tight, **IN_BOUNDS)
+
+
+def _at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> tuple[Labels, Array]:
+    """Let every vertex gather its incoming arcs. That takes more passes, but suits a GPU."""
+    tail, time = (
+        jnp.pad(graph.tail, (0, 1)),
+        jnp.pad(time, ((0, 1), (0, 0)), constant_values=np.inf),
+    )
+
+    def by(labels: Labels, arcs: Array) -> Array:
+        return _extend(labels, rows_of(tail, arcs), rows_of(time, arcs))
+
+    def relax(labels: Labels) -> Labels:
+        for _ in range(PASSES):
+            least = graph.incoming.reduce("min", partial(by, labels), graph.head)
+            labels = lax.optimization_barrier(jnp.minimum(labels, least))
+        return labels
+
+    def tight(arcs: Array) -> Array:
+        return _if_tight(arcs, by(labels, arcs), rows_of(labels, jnp.pad(graph.head, (0, 1))[arcs]))
+
+    labels = _settled(relax, labels)
+    return labels, graph.incoming.reduce("max", tight, graph.head)
+
+
+def _settled(relax: Callable[[Labels], Labels], labels: Labels) -> Labels:
+    def improve(state: tuple[Labels, Array]) -> tuple[Labels, Array]:
+        labels = relax(state[0])
+        return labels, for_any_plan(labels < state[0])
+
+    return lax.while_loop(lambda state: state[1], improve, (labels, jnp.array(True)))[0]
 
 
 def _extend(labels: Labels, tail: AnyArray, time: Array) -> Array:
@@ -265,12 +299,6 @@ def _extend(labels: Labels, tail: AnyArray, time: Array) -> Array:
     return jnp.maximum(label + time[..., None], label * (1 + jnp.finfo(label.dtype).eps))
 
 
-def _relax(labels: Labels, tail: AnyArray, head: AnyArray, time: Array) -> Labels:
-    return labels.at[head].min(_extend(labels, tail, time), **IN_BOUNDS)
-
-
-def _tree(graph: Graph, time: ArcValues, labels: Labels) -> Array:
-    extended = _extend(labels, graph.tail, time)
-    is_tight = (extended <= rows_of(labels, graph.head)) & (extended < jnp.inf)
-    arc = jnp.where(is_tight, jnp.arange(len(graph.tail), dtype=jnp.int32)[:, None, None], -1)
-    return jnp.full(labels.shape, -1, jnp.int32).at[graph.head].max(arc, **IN_BOUNDS)
+def _if_tight(arcs: Array, extended: Array, label: Array) -> Array:
+    """Each arc that gives its head's label, and -1 for the others."""
+    return jnp.where((extended <= label) & (extended < jnp.inf), arcs[:, None, None], -1)

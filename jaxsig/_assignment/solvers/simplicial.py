@@ -5,7 +5,9 @@ of its columns. Each round adds the columns that the present times favour, and t
 Newton step on all the weights. No route is ever traced, so the whole solve is one compiled loop.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,9 +16,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsig._assignment.solvers.batching import batch_size, each_plan, plan_by_plan
-from jaxsig._assignment.solvers.chunks import Chunks, one_thread_each, take
+from jaxsig._assignment.solvers.batching import (
+    batch_size,
+    each_plan,
+    for_any_plan,
+    most_of_all_plans,
+    plan_by_plan,
+)
+from jaxsig._assignment.solvers.chunks import Chunks, compiled, one_thread_each, take
 from jaxsig._assignment.solvers.detours import flow_of_origins
+from jaxsig._assignment.solvers.devices import resident
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
     dot,
@@ -27,7 +36,7 @@ from jaxsig._assignment.solvers.linear_algebra import (
     sum_rows,
 )
 from jaxsig._assignment.solvers.shortest_paths import Graph, all_or_nothing, shortest_paths
-from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
+from jaxsig._assignment.solvers.solver import Solution, Solver, Task, solve, starting_at
 from jaxsig._assignment.solvers.supply import (
     AnyArray,
     ArcTimes,
@@ -46,6 +55,10 @@ from jaxsig._assignment.solvers.supply import (
 SlotValues = Float[Array, " slots"]
 
 _LARGEST_POOL = 1280
+_SLAB = 2**15  # entries of a pool that are read at a time
+
+
+_NONE_OUTSIDE: dict[str, Any] = {"mode": "fill", "fill_value": 0}
 
 
 class Pool(NamedTuple):
@@ -70,7 +83,44 @@ class Pool(NamedTuple):
         return cls(columns, np.zeros(slots, np.int32), np.zeros(slots, dtype))
 
     def origin_flows(self, origins: int) -> OriginFlows:
-        return sum_rows(self.weight[:, None] * self.columns, self.origin, origins)
+        def add(flows: Array, slot: Array, columns: Array) -> Array:
+            weighted = self.weight.at[slot].get(**_NONE_OUTSIDE)[:, None] * columns
+            return flows.at[self.origin.at[slot].get(**_NONE_OUTSIDE)].add(weighted, **IN_BOUNDS)
+
+        return self._over_slabs(add, jnp.zeros((origins, self.columns.shape[1]), self.weight.dtype))
+
+    def flow(self) -> ArcValues:
+        def add(flow: Array, slot: Array, columns: Array) -> Array:
+            return flow + (self.weight.at[slot].get(**_NONE_OUTSIDE)[:, None] * columns).sum(axis=0)
+
+        return self._over_slabs(add, jnp.zeros_like(self.columns[0]))[:, None]
+
+    def costs(self, time: Float[Array, " arcs"]) -> SlotValues:
+        """The total time of each column in use."""
+
+        def put(cost: Array, slot: Array, columns: Array) -> Array:
+            return cost.at[slot].set((columns * time).sum(axis=1), mode="drop")
+
+        return self._over_slabs(put, jnp.zeros_like(self.weight))
+
+    def _over_slabs(self, work: Callable[[Array, Array, Array], Array], total: Array) -> Array:
+        """Fold `work(total, slots, columns)` up to the last slot in use, as most are empty.
+
+        A slot that an earlier slab has covered is given as one past the last.
+        """
+        slots, arcs = self.columns.shape
+        size, slot = min(max(_SLAB // arcs, 16), slots), jnp.arange(slots, dtype=jnp.int32)
+
+        def fold(slab: Array, total: Array) -> Array:
+            own, columns = (
+                lax.dynamic_slice_in_dim(x, slab * size, size) for x in (slot, self.columns)
+            )
+            return work(total, jnp.where(own < slab * size, slots, own), columns)
+
+        if size == slots:
+            return work(total, slot, self.columns)
+        last = most_of_all_plans(jnp.where(self.weight != 0, slot, 0))
+        return lax.fori_loop(jnp.int32(0), last // size + 1, fold, total)
 
 
 def default_pool_size(graph: Graph) -> int:
@@ -99,6 +149,7 @@ class SimplicialDecomposition(Solver[Pool]):
     """
 
     is_dense: ClassVar[bool] = True
+    is_plan_by_plan: ClassVar[bool] = True
 
     pool_size: int
     first_damping: float = 0.1
@@ -125,20 +176,37 @@ class SimplicialDecomposition(Solver[Pool]):
         return starting_at(start.flow, pool if is_sized else each_plan(resized, pool))
 
     def iterate(self, graph: Graph, task: Task, start: Solution[Pool]) -> Solution[Pool]:
-        def one(task: Task, pool: Pool, guess: ArcValues) -> Solution[Pool]:
-            solution = plan_by_plan(self.iterate_one)(graph, task, _single(pool), guess)
-            return solution._replace(state=_as_batch(solution.state))
-
-        return each_plan(one, task, start.state, start.flow)
+        return self._iterate_each(graph, task, start)[0]
 
     def implicit_flow(
         self, graph: Graph, supply: Supply, demand: PairValues, solution: Solution[Pool]
     ) -> ArcValues:
-        def one(supply: Supply, demand: PairValues, pool: Pool, flow: ArcValues) -> ArcValues:
-            flows = _single(pool).origin_flows(len(graph.origin_place))
-            return flow_of_origins(len(pool.weight), graph, supply, demand, flows, flow)
+        def of_one(pool: Pool) -> Array:
+            return _single(pool).origin_flows(len(graph.origin_place))[..., None]
 
-        return each_plan(one, supply, demand, solution.state, solution.flow)
+        flows = each_plan(of_one, solution.state)
+        return self.flow_of_origins(graph, supply, demand, flows, solution.flow)
+
+    def solve(self, graph: Graph, task: Task, start: Solution[Pool]) -> Solution[Pool]:
+        """The derivative reads no pool, so a wide batch keeps its pools only if the user does."""
+        solution, flows = self._iterate_each(graph, *lax.stop_gradient((task, start)))
+        flow = self.flow_of_origins(graph, task.supply, task.demand, flows, solution.flow)
+        return solution._replace(flow=flow)
+
+    def flow_of_origins(self, graph: Graph, *plans: Any) -> ArcValues:
+        """`flow_of_origins` for a batch."""
+        slots = len(graph.origin_place) + self.pool_size
+        return each_plan(partial(flow_of_origins, slots, graph), *plans)
+
+    def _iterate_each(
+        self, graph: Graph, task: Task, start: Solution[Pool]
+    ) -> tuple[Solution[Pool], Float[Array, "origins arcs batch"]]:
+        def one(task: Task, pool: Pool, guess: ArcValues) -> Any:
+            iterate = plan_by_plan(self.iterate_one, self.entries_per_plan(graph))
+            solution, flows = iterate(graph, task, _single(pool), guess)
+            return solution._replace(state=_as_batch(solution.state)), flows
+
+        return each_plan(one, task, start.state, start.flow)
 
     def solve_on_host(
         self, graph: Graph, task: Task, start: Solution[Pool], chunks: Chunks
@@ -147,25 +215,30 @@ class SimplicialDecomposition(Solver[Pool]):
         assert start.state is not None
         batch, shares_demand = batch_size(task.supply), task.demand.shape[1] == 1
         first = np.array([0])
-        if batch > 1 and shares_demand and not start.state.weight.any():
+        is_in_turn = chunks.width == 1
+        if batch > 1 and is_in_turn and shares_demand and not start.state.weight.any():
             start = self.solve_on_host(graph, *take((task, start), first), replace(chunks, width=1))
         assert start.state is not None
         keeps_pools = batch == 1 or batch * start.state.columns[..., 0].nbytes <= self.bytes_kept
 
-        def solve(task: Task, start: Solution[Pool]) -> Solution[Pool]:
-            solution = self._solve_chunk(graph, chunks, task, start)
+        def solve_chunk(task: Task, start: Solution[Pool]) -> Solution[Pool]:
+            kernel = _iterate if keeps_pools or is_in_turn else _iterate_without_pools
+            solution = kernel(self, resident(graph), task.within(chunks), start)
             return solution if keeps_pools else solution._replace(state=None)
 
         task = task._replace(max_iterations=np.maximum(task.max_iterations - 1, 0))
         with one_thread_each():
-            solution = chunks.run(solve, task, starting_at(start.flow, start.state))
+            solution = chunks.run(solve_chunk, task, starting_at(start.flow, start.state))
         pool = solution.state or (take(start.state, first) if shares_demand else None)
         return solution._replace(iterations=solution.iterations + 1, state=pool)
 
     def entries_per_plan(self, graph: Graph) -> int:
-        return 8 * (len(graph.origin_place) + self.pool_size) * len(graph.tail)
+        slots = len(graph.origin_place) + self.pool_size
+        return graph.entries_per_plan + slots * (2 * len(graph.tail) + 3 * slots)
 
-    def iterate_one(self, graph: Graph, task: Task, pool: Pool, guess: ArcValues) -> Solution[Pool]:
+    def iterate_one(
+        self, graph: Graph, task: Task, pool: Pool, guess: ArcValues
+    ) -> tuple[Solution[Pool], Float[Array, "origins arcs 1"]]:
         """Step one plan until its gap is met or stops falling. Its pool has no batch axis."""
         times, origins = task.supply.arc_times(), len(graph.origin_place)
 
@@ -173,12 +246,16 @@ class SimplicialDecomposition(Solver[Pool]):
             # The first pass only prices, so that the pricing is compiled once.
             is_under_way, was_loaded = state.steps >= 0, state.pool.weight.any()
             pool, cost = _admit(self, state.pool, state.seen, is_under_way & ~was_loaded)
+            # A plan that waits for others keeps its weights, and asks for no work.
+            moves = is_open(state)
+            cost = jnp.where(moves, cost, jnp.inf)
             weight, length = _step(self, times, pool, cost, state.seen, state.damping)
-            pool, is_loaded = pool._replace(weight=weight), was_loaded | is_under_way
-            flow = jnp.where(is_loaded, dot(weight, pool.columns)[:, None], guess)
+            pool = pool._replace(weight=jnp.where(moves, weight, pool.weight))
+            is_loaded = was_loaded | is_under_way
+            flow = jnp.where(is_loaded, pool.flow(), guess)
             seen = _price(graph, times, task.demand, flow)
             seen = seen._replace(gap=jnp.where(is_loaded, seen.gap, jnp.inf))
-            steps = jnp.where(is_under_way & ~was_loaded, 0, state.steps + 1)
+            steps = jnp.where(is_under_way & ~was_loaded, 0, state.steps + moves)
             has_gained = seen.gap < 0.9 * state.best_gap
             # Columns depend on each other, so some damping must stay.
             least = float(jnp.finfo(guess.dtype).eps) ** 0.65
@@ -202,8 +279,17 @@ class SimplicialDecomposition(Solver[Pool]):
         unseen = Survey(nothing, nothing, nothing, loading, unknown)
         damping = jnp.array(self.first_damping, guess.dtype)
         start = _State(pool, unseen, damping, jnp.int32(-1), unknown, jnp.int32(0))
-        end = lax.while_loop(is_open, advance, start)
-        return Solution(end.seen.flow, end.seen.gap[None], end.steps[None], end.pool)
+        end = lax.while_loop(lambda state: for_any_plan(is_open(state)), advance, start)
+        solution = Solution(end.seen.flow, end.seen.gap[None], end.steps[None], end.pool)
+        return solution, end.pool.origin_flows(origins)[..., None]
+
+
+def solve_without_pools(solver: SimplicialDecomposition, *arguments: Any) -> Solution[Pool]:
+    return solver.iterate(*arguments)._replace(state=None)
+
+
+_iterate = compiled(solve, quickly=True, static_argnums=0)
+_iterate_without_pools = compiled(solve_without_pools, static_argnums=0)
 
 
 class _State(NamedTuple):
@@ -236,7 +322,7 @@ def _admit(
     """Put the loadings that gain most into free slots. Also returns each column's total time."""
     origins, time = len(seen.loading), seen.time[:, 0]
     is_used = pool.weight > 0
-    cost, least = dot(pool.columns, time), dot(seen.loading, time)
+    cost, least = pool.costs(time), (seen.loading * time).sum(axis=1)
     best = jnp.full_like(least, jnp.inf)
     best = best.at[pool.origin].min(jnp.where(is_used, cost, jnp.inf), **IN_BOUNDS)
     gain = best - least
@@ -294,7 +380,9 @@ def _step(
     is_short = wanted > base_weight + lost
     shift = gain * jnp.where(is_short, (base_weight + lost) / wanted, 1) - loss
     change = jnp.where(is_base, jnp.where(is_short, -weight, lost - wanted), shift)
-    line = Line(seen.flow, seen.time, dot(change, columns)[:, None], dot(gradient, shift)[None])
+    line = Line(
+        seen.flow, seen.time, pool._replace(weight=change).flow(), dot(gradient, shift)[None]
+    )
     length = best_step(times, line, solver.step_tolerance)[0]
     weight = jnp.maximum(weight + length * change, 0)
     # Rounding must not lose trips, however many warm starts follow one another.

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
 
 from jaxsig._assignment.solvers.batching import batched, widen
-from jaxsig._assignment.solvers.chunks import Chunks, compiled
+from jaxsig._assignment.solvers.chunks import Chunks, chunks_for, compiled
+from jaxsig._assignment.solvers.devices import resident
 from jaxsig._assignment.solvers.route_set import PackedRoutes
 from jaxsig._assignment.solvers.shortest_paths import Graph, shortest_paths
 from jaxsig._assignment.solvers.supply import (
@@ -37,6 +37,10 @@ class Task(NamedTuple):
     demand: PairValues
     gap: PlanValues
     max_iterations: PlanCounts
+
+    def within(self, chunks: Chunks) -> "Task":
+        """The same task, but with no iterations once the chunks' time is up."""
+        return self._replace(max_iterations=self.max_iterations * chunks.has_time)
 
 
 class Solution(NamedTuple, Generic[State]):
@@ -83,6 +87,7 @@ class Solver(ABC, Generic[State]):
     has_derivative: ClassVar[bool] = True
     counts_rounds: ClassVar[bool] = False  # whether an iteration on the host is many steps
     is_dense: ClassVar[bool] = False  # whether its time goes in LAPACK
+    is_plan_by_plan: ClassVar[bool] = False  # whether one plan already fills a CPU's vector units
 
     @abstractmethod
     def resume(self, graph: Graph, start: Solution[Any], fits: AnyArray) -> Solution[State]:
@@ -108,21 +113,24 @@ class Solver(ABC, Generic[State]):
     ) -> Solution[State]:
         """Solve outside `jit`, on NumPy arrays, in chunks that fit the memory and the deadline."""
         start = starting_at(start.flow, start.state)
-        return chunks.run(partial(self._solve_chunk, graph, chunks), task, start)
+
+        def solve_chunk(task: Task, start: Solution[State]) -> Solution[State]:
+            return _iterate(self, resident(graph), task.within(chunks), start)
+
+        return chunks.run(solve_chunk, task, start)
 
     def entries_per_plan(self, graph: Graph) -> int:
-        """The working memory, in numbers, of a solver that takes its plans one at a time; or 0."""
-        return 0
+        """The working memory, in numbers."""
+        return graph.entries_per_plan
+
+    def chunks_for(self, graph: Graph, supply: Supply, memory: int | None = None) -> Chunks:
+        """How to divide a batch outside `jit`."""
+        entries = self.entries_per_plan(graph)
+        return chunks_for(supply, entries, memory, is_plan_by_plan=self.is_plan_by_plan)
 
     def true_gap(self, graph: Graph, task: Task, flow: ArcValues) -> PlanValues:
         """How far any flows are from the equilibrium that this solver finds."""
         return _wardrop_gap(graph, task.supply, task.demand, flow)
-
-    def _solve_chunk(
-        self, graph: Graph, chunks: Chunks, task: Task, start: Solution[State]
-    ) -> Solution[State]:
-        task = task._replace(max_iterations=task.max_iterations * chunks.has_time)
-        return (_iterate_dense if self.is_dense else _iterate)(self, graph, task, start)
 
 
 def solve(solver: Solver[State], graph: Graph, task: Task, start: Solution[State]) -> Any:
@@ -130,7 +138,6 @@ def solve(solver: Solver[State], graph: Graph, task: Task, start: Solution[State
 
 
 _iterate = compiled(solve, static_argnums=0)
-_iterate_dense = compiled(solve, quickly=True, static_argnums=0)
 
 
 @batched
