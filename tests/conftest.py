@@ -9,6 +9,7 @@ import jax
 import pytest
 from typer.testing import CliRunner
 
+from jaxsig._assignment.solvers import devices
 from jaxsig._cli.app import app
 
 jax.config.update("jax_enable_x64", True)
@@ -18,8 +19,14 @@ if jax.__version_info__ < (0, 11):  # halves the compiling, which is most of the
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-gpu", action="store_true", help="take a GPU's branches on this CPU")
+
+
 def pytest_configure(config):
     """Compile each kernel once for the whole run: workers and subprocesses inherit the cache."""
+    if config.getoption("--as-gpu"):
+        devices._CPU, devices._ACCELERATOR_MEMORY = "tpu", 2**24
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsig-tests-")
         config.add_cleanup(partial(shutil.rmtree, folder, ignore_errors=True))

@@ -28,6 +28,7 @@ from jaxsig._assignment.solvers.chunks import compiled, one_thread_each
 from jaxsig._assignment.solvers.kernels import bounded_jit
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from jaxsig._assignment.solvers.route_set import PackedRoutes
+from jaxsig._assignment.solvers.sharding import under_any_mesh
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
@@ -140,15 +141,23 @@ def _solve(
     start: Solution[Any] | None,
     start_demand: Float[Array, " pairs"] | None,
 ) -> tuple[Solution[Any], Measures]:
+    shared = (graph, start and start.routes, start_demand)
+    plans = (task, start and start._replace(routes=None))
+    return under_any_mesh(partial(_solve_plans, solver), shared, plans)
+
+
+def _solve_plans(solver: Solver[Any], shared: Any, plans: Any) -> tuple[Solution[Any], Measures]:
+    (graph, routes, start_demand), (task, start) = shared, plans
     if start is None:
         start, fits = starting_at(jnp.zeros((len(graph.tail), 1), task.demand.dtype)), False
     else:
-        start, fits = lax.stop_gradient(start), (start_demand == task.demand[:, 0]).all()
+        start = lax.stop_gradient(start._replace(routes=routes))
+        fits = (start_demand == task.demand[:, 0]).all()
     solution = solver.solve(graph, task, solver.resume(graph, start, fits))
     if start.routes is not None and isinstance(solution.state, Pool):  # keep the start's shapes
         assert start.state is not None
         solution = solution._replace(state=widen(start.state, solution.flow))
-    supply = with_progression(task.supply, task.demand, solution.flow)  # type: ignore[arg-type]
+    supply = with_progression(task.supply, task.demand, solution.flow)
     return solution._replace(routes=None), measure(supply, solution.flow)
 
 

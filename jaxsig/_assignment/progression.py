@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool
 from jaxsig._assignment.solvers.batching import widen
 from jaxsig._assignment.solvers.chunks import Chunks, compiled
 from jaxsig._assignment.solvers.fixed_point import History, solve_linear
+from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.solver import (
     Solution,
@@ -120,7 +121,8 @@ class WithProgression(Solver[State]):
             return solution._replace(iterations=iterations, routes=None), state
 
         first = jax.tree.map(lambda leaf: widen(leaf, supply), start._replace(routes=None))
-        carry = first, self._first(factors(supply, task.demand, jnp.nan_to_num(first.flow)))
+        factor = factors(supply, task.demand, jnp.nan_to_num(first.flow))
+        carry = on_the_mesh((first, self._first(factor)))
         end, state = lax.while_loop(lambda x: self._is_open(task, x[1]).any(), advance, carry)
         return end._replace(gap=state.gap, routes=start.routes)
 

@@ -194,7 +194,9 @@ def measure(supply: ArcSupply, arc_flow: ArcValues) -> Measures:
     flow, stranded = jnp.where(lanes.is_closed, 0, flow), jnp.where(lanes.is_closed, flow, 0)
     time = lanes.time(flow)
     turning = supply.turn_flow(arc_flow)
-    total = (flow * time).sum(axis=0) + (turning * supply.turn_penalty).sum(axis=0)
+    total = (flow * time).sum(axis=0)
+    if len(turning):  # an empty array crashes JAX 0.11 on a mesh
+        total += (turning * supply.turn_penalty).sum(axis=0)
     # A smaller flow on a closed road is a trace that the solver's gap allows.
     total = jnp.where(stranded.sum(axis=0) * CLOSED_TIME > total, jnp.inf, total)
     time = jnp.where(lanes.is_closed, CLOSED_TIME, time)

@@ -59,7 +59,7 @@ def _capacity_profiles(supply: ArcSupply, steps: int) -> Profiles:
     """With a mean of one."""
     assert supply.paths is not None
     index, splits = supply.arc_index, supply.splits[:, 0]
-    length = jnp.append(splits + (supply.lost_time / supply.cycle)[:, 0], 0)
+    length = jnp.pad(splits + (supply.lost_time / supply.cycle)[:, 0], (0, 1))
     green = green_profiles(length[supply.paths.earlier].sum(axis=1), splits, steps)
     rate = supply.service_saturation()
     rate = jnp.where(rate > 0, rate, 1)  # of a closed road

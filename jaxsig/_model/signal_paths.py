@@ -101,7 +101,8 @@ class SignalPaths:
             turning = into[row] * normalised(shares * out_of[column], row, len(into))
             return normalised(turning, column, len(out_of)), None
 
-        shares = lax.scan(fit, jnp.asarray(odds), length=_FITTING)[0]
+        first = odds + jnp.zeros_like(odds)  # as `vmap` cannot shard a constant over a mesh
+        shares = lax.scan(fit, first, length=_FITTING)[0]
         return jnp.exp(self._along(jnp.log(shares[: len(self._from)])))
 
     def _along(self, of_turns: Float[Array, " turns"]) -> Float[Array, " paths"]:

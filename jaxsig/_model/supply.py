@@ -202,13 +202,14 @@ class ArcSupply:
         return (charge + share_of_free_time * self.free_flow_time)[self.arc_index.group_link]
 
     def _with_turns(self, time: GroupValues) -> ArcValues:
-        penalty = self.turn_penalty[self.arc_index.turn_row]
-        time = _stack(time, penalty) if len(penalty) else time
+        if len(rows := self.arc_index.turn_row):
+            time = _stack(time, self.turn_penalty[rows])
         return jnp.pad(time, ((0, self.arc_index.arcs - len(time)), (0, 0)))
 
     def turn_flow(self, flow: ArcValues) -> TurnValues:
         """Vehicles an hour on each listed turn."""
-        rows = self.arc_index.turn_row
+        if not len(rows := self.arc_index.turn_row):  # an empty index crashes JAX 0.11 on a mesh
+            return jnp.zeros_like(flow, shape=(self.arc_index.turns, *flow.shape[1:]))
         return jax.ops.segment_sum(flow[self.groups :][: len(rows)], rows, self.arc_index.turns)
 
     def per_link(self, values: GroupValues) -> LinkValues:
@@ -238,6 +239,8 @@ def arc_supply(
         for name, values in inputs_of(problem).items()
         if name not in ("demand", "splits")
     }
+    if not len(inputs["turn_penalty"]):  # unused, but empty arrays crash JAX 0.11 on a mesh
+        inputs["turn_penalty"] = xp.zeros((1, 1), problem.dtype)
     has_platoons = has_progression(problem) if progression is None else progression
     splits, cycles, offsets = (xp.atleast_2d(xp.asarray(part, problem.dtype)).T for part in plan)
     return ArcSupply(

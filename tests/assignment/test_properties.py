@@ -12,8 +12,6 @@ from jaxsig._assignment import choosing
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.solvers.shortest_paths import (
     all_or_nothing,
-    relax_at_once,
-    relax_in_order,
     shortest_paths,
 )
 from tests import independent
@@ -142,8 +140,7 @@ def test_the_rounds_that_routes_need_are_enough_on_a_small_network(monkeypatch):
     assert jaxsig.assign(problem, max_iterations=rounds).iterations <= rounds
 
 
-@pytest.mark.parametrize("relax", [relax_in_order, relax_at_once])
-def test_shortest_paths_agree_with_scipy(relax):
+def test_shortest_paths_agree_with_scipy():
     problem = random_problem(nodes=60, zones=40)  # more origins than one cluster holds
     graph, demand = roads_of(problem).graph, np.asarray(problem.demand)
     random, links = np.random.default_rng(0), len(problem.capacity)
@@ -152,7 +149,7 @@ def test_shortest_paths_agree_with_scipy(relax):
 
     @jax.jit
     def load(time):
-        paths = shortest_paths(graph, time[problem._layout.arc_index.group_link], relax)
+        paths = shortest_paths(graph, time[problem._layout.arc_index.group_link])
         return paths.pair_times(graph), all_or_nothing(graph, paths, demand[:, None])
 
     shortest, arc_flow = map(np.asarray, load(time))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxsig._assignment.solvers.devices import accelerator_memory, by_platform, cpu_memory
+from jaxsig._assignment.solvers.sharding import on_each_device
 
 Batched = Any  # a pytree whose leaves all end in the batch axis
 Kernel = Callable[..., Any]
@@ -39,6 +40,7 @@ def batched(kernel: Kernel) -> Kernel:
         return by_platform(plans, cpu=partial(chunks, narrow), accelerator=partial(chunks, wide))
 
     @folded.def_vmap
+    @on_each_device
     def fold(size: int, is_mapped: Any, shared: Any, plans: Batched) -> tuple[Any, Any]:
         if any(jax.tree.leaves(is_mapped[0])):
             result = _in_turn(folded, is_mapped, (shared, plans))
@@ -89,6 +91,7 @@ def plan_by_plan(kernel: Kernel, entries: int, *, is_rare: bool = False) -> Kern
     one = jax.custom_batching.custom_vmap(kernel)
 
     @one.def_vmap
+    @on_each_device
     def over(size: int, is_mapped: Any, *arguments: Any) -> tuple[Any, Any]:
         result = _flattening(many, tuple(is_mapped))(*arguments)
         return result, jax.tree.map(lambda _: True, result)
@@ -136,6 +139,7 @@ def _flattening(many: Kernel, is_mapped: Any) -> Kernel:
     flat = jax.custom_batching.custom_vmap(partial(many, is_mapped))
 
     @flat.def_vmap
+    @on_each_device
     def flatten(outer: int, is_outer: Any, *arguments: Any) -> tuple[Any, Any]:
         def merged(leaf: Array, by_outer: bool, by_inner: bool) -> Array:
             if not (by_outer or by_inner):

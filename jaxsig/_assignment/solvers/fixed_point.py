@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.supply import share_of
 
 Unknowns = Float[Array, "unknowns batch"]
@@ -61,5 +62,5 @@ def solve_linear(product: Callable[[Unknowns], Unknowns], right_side: Unknowns) 
         return history.after(point, right_side - product(point)), steps + 1
 
     first = History.at(jnp.zeros_like(right_side), right_side, _LINEAR_MEMORY)
-    end = lax.while_loop(is_open, advance, (first, jnp.int32(0)))[0]
+    end = lax.while_loop(is_open, advance, on_the_mesh((first, jnp.int32(0))))[0]
     return jnp.where(error(end) <= eps**0.25, end.points[0], jnp.nan)

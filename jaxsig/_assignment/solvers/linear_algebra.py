@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsig._assignment.solvers.batching import for_any_plan, most_of_all_plans
+from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.supply import PlanValues
 
 BUNDLE = 4  # entries that are gathered and added before one, slower, scatter
@@ -148,8 +149,10 @@ def in_tiers(kernel: Callable[[int], Any], count: Array, most: int) -> Any:
     steps = math.ceil(math.log(max(most / _SMALLEST_TIER, 1), _TIER_RATIO))
     sizes = np.geomspace(min(_SMALLEST_TIER, most), most, steps + 1)[:-1]
     sizes = np.unique(8 * np.round(sizes / 8).astype(int))
-    tiers = [partial(kernel, size) for size in (*sizes[sizes < 0.8 * most].tolist(), most)]
-    return lax.switch((most_of_all_plans(count) > sizes[: len(tiers) - 1]).sum(), tiers)
+    sizes = [*sizes[sizes < 0.8 * most].tolist(), most]
+    needed = most_of_all_plans(count)
+    tier = sum((needed > size).astype(jnp.int32) for size in sizes[:-1])
+    return lax.switch(tier, [partial(kernel, size) for size in sizes])
 
 
 def highest(values: Array, count: int) -> Int[Array, " count"]:
@@ -202,7 +205,7 @@ def conjugate_gradients(
         return for_any_plan(error > enough) & (steps < max_steps)
 
     start = (jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
-    solution, residual, _, error, _ = lax.while_loop(is_unsettled, step, start)
+    solution, residual, _, error, _ = lax.while_loop(is_unsettled, step, on_the_mesh(start))
     return solution, residual, jnp.sqrt(jnp.where(first_error == 0, 0, error / first_error))
 
 

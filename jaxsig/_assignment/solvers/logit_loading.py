@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsig._assignment.solvers.batching import for_any_plan
 from jaxsig._assignment.solvers.devices import by_platform
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of, sum_rows
+from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.shortest_paths import PASSES, Graph, shortest_paths
 from jaxsig._assignment.solvers.supply import AnyArray
 
@@ -236,9 +237,8 @@ def _settled(sweep: Callable[..., Any], own: AtPlaces, kept: Any, tolerance: Arr
     def is_open(state: Any) -> Array:
         return for_any_plan(state[2]) & (state[3] < _MOST_SWEEPS)
 
-    values, _, is_moving, _ = lax.while_loop(
-        is_open, advance, (own, kept, jnp.array(True), jnp.int32(0))
-    )
+    start = on_the_mesh((own, kept, jnp.array(True), jnp.int32(0)))
+    values, _, is_moving, _ = lax.while_loop(is_open, advance, start)
     return jnp.where(is_moving, jnp.nan, values)
 
 

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from jaxsig._assignment.solvers.batching import for_any_plan
 from jaxsig._assignment.solvers.devices import by_platform
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, Fan, rows_of
+from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues
 
 _CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
@@ -290,7 +291,9 @@ def _settled(relax: Callable[[Labels], Labels], labels: Labels) -> Labels:
         labels = relax(state[0])
         return labels, for_any_plan(labels < state[0])
 
-    return lax.while_loop(lambda state: state[1], improve, (labels, jnp.array(True)))[0]
+    return lax.while_loop(lambda state: state[1], improve, on_the_mesh((labels, jnp.array(True))))[
+        0
+    ]
 
 
 def _extend(labels: Labels, tail: AnyArray, time: Array) -> Array:
