@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxsig._assignment.moves import with_moves
 from jaxsig._assignment.result import Equilibrium
+from jaxsig._assignment.solvers.devices import runs_on_cpu
+from jaxsig._assignment.solvers.kernels import bounded_jit
 from jaxsig._assignment.solvers.shortest_paths import Graph, build_graph
 from jaxsig._errors import InputError, choose, some_of
 from jaxsig._model.layout import Layout, digest
@@ -23,6 +25,7 @@ _STEPS_PER_ROUND = 15  # of Newton; about what one round on routes may take
 
 _DEFAULT_GAP = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 _DIFFERENCE_STEP = 0.0101  # of a cycle; a plan this near to feasible may be a finite difference
+_MANY_SPLITS = 2**19  # NumPy takes about as long to check these as a GPU to solve them
 
 
 class Roads(NamedTuple):
@@ -118,16 +121,27 @@ def with_offsets_in_force(problem: Problem, offsets: Any) -> Problem:
 
 
 def _warn_if_infeasible(problem: Problem, plan: Plan) -> None:
-    phases = problem._layout.phases
-    seconds = phases.misfit(np.asarray(plan.splits, float), np.asarray(plan.cycles, float))
-    is_off = seconds > _DIFFERENCE_STEP * plan.cycles
-    if junctions := [phases.names[at] for at in np.flatnonzero(is_off.any(axis=0))]:
+    layout = problem._layout
+    is_wide = plan.splits.size > _MANY_SPLITS and not runs_on_cpu()
+    misfits = _compiled_misfits if is_wide else _misfits
+    with jax.ensure_compile_time_eval():
+        seconds, is_off = map(np.asarray, misfits(layout, plan.splits, plan.cycles))
+    if junctions := [layout.phases.names[at] for at in np.flatnonzero(is_off)]:
         warnings.warn(
             f"this plan is not feasible: at junction {some_of(junctions)} it breaks a bound or "
-            f"misses the cycle, by up to {seconds.max():.3g} s. It is solved as given; a PlanSpace "
+            f"misses the cycle, by up to {seconds:.3g} s. It is solved as given; a PlanSpace "
             "has only feasible plans.",
             stacklevel=4,
         )
+
+
+def _misfits(layout: Layout, splits: Any, cycles: Any) -> tuple[Any, Any]:
+    """The most seconds by which any plan is not feasible, and the junctions that are far off."""
+    seconds = layout.phases.misfit(splits, cycles)
+    return seconds.max(), (seconds > _DIFFERENCE_STEP * cycles).any(axis=0)
+
+
+_compiled_misfits = bounded_jit(_misfits, static_argnums=0)
 
 
 def _per_junction(problem: Problem, name: str, values: Any, *, may_be_blank: bool = False) -> Any:
@@ -199,8 +213,10 @@ def _check_values(problem: Problem, splits: np.ndarray) -> None:
         value = splits[plan, phase]
         raise InputError(f"{place}junction {junction}, phase {label}: a split of {value} {cause}")
 
-    # The slack lets finite differences step over a split that is at 1.
-    is_bad = ~((splits >= 0) & (splits <= 1.1))
+    most = 1.1  # so that finite differences can step over a split that is at 1
+    if splits.min(initial=1) > 0 and splits.max(initial=0) <= most:
+        return
+    is_bad = ~((splits >= 0) & (splits <= most))
     for plan, phase in np.argwhere(is_bad)[:1]:
         refuse(plan, phase, "is not a share of the cycle, from 0 to 1")
     arc_index = problem._layout.arc_index

@@ -170,10 +170,6 @@ class FeasiblePlans:
         columns = np.where(place < entries, matrix.indices[entry], np.arange(len(entries)))
         return columns, matrix.data[entry] * (place < entries)
 
-    def _ring_lengths(self, lengths: Float[np.ndarray, "*batch phases"]) -> np.ndarray:
-        """[rings, barriers, plans, junctions] Each ring's sum of some lengths; NaN for padding."""
-        return np.where(self._is_ring, self._nest(lengths).sum(axis=0), np.nan)
-
     def _checked(self, name: str, values: Any) -> Any:
         values = values if hasattr(values, "__array_namespace__") else np.asarray(values, float)
         values = values if self._like is None else jnp.asarray(values)

@@ -78,20 +78,17 @@ class Phases:
         return tuple(ranges)
 
     def misfit(
-        self,
-        splits: Float[np.ndarray, "*batch phases"],
-        cycles: Float[np.ndarray, "*batch junctions"],
-    ) -> Float[np.ndarray, "plans junctions"]:
+        self, splits: Float[Any, "*batch phases"], cycles: Float[Any, "*batch junctions"]
+    ) -> Float[Any, "plans junctions"]:
         """The most seconds by which a plan breaks a bound, or misses a barrier or its cycle."""
-        green = np.atleast_2d(splits * cycles[..., self.junction])
-        rings = self.plans._ring_lengths(green + self.lost_time)
-        longest, shortest = np.fmax.reduce(rings), np.fmin.reduce(rings)
-        seconds = np.fmax(
-            abs(np.nansum(longest, axis=0) - cycles), np.fmax.reduce(longest - shortest)
-        )
-        outside = np.maximum(self.min_green - green, green - self.max_green)
-        np.maximum.at(seconds.T, self.junction, outside.T)
-        return seconds
+        xp, plans = splits.__array_namespace__(), self.plans
+        green = splits * cycles[..., self.junction]
+        rings = plans._nest(green + self.lost_time).sum(axis=0)
+        longest = xp.where(plans._is_ring, rings, -np.inf).max(axis=0)
+        uneven = xp.where(plans._is_ring, longest - rings, 0).max(axis=(0, 1))
+        unfilled = abs(xp.where(plans._is_ring.any(axis=0), longest, 0).sum(axis=0) - cycles)
+        outside = xp.maximum(xp.maximum(self.min_green - green, green - self.max_green), 0)
+        return xp.maximum(xp.maximum(uneven, unfilled), plans._nest(outside).max(axis=(0, 1, 2)))
 
     def around(self, phase: int) -> tuple[list[int], list[int]]:
         """The phases that run before this one in its ring and barrier, and those after it."""

@@ -139,7 +139,7 @@ def test_dependent_cycles_get_the_shift_that_least_squares_gives(count):
     rows[:count] = loops[random.integers(30, size=count)]
     slope, time_change = random.lognormal(0, 2, (80, 1)), random.normal(size=(80, 1))
     cycles = detours._Cycles(jnp.asarray(rows), jnp.ones((600, 1)), jnp.array(count))
-    shift = jax.jit(cycles.solve)(slope, abs(rows) @ slope, rows @ time_change)
+    moved = jax.jit(detours._along_cycles)(cycles, 0 * slope, slope, time_change)
     root = np.sqrt(slope)
     expected = rows.T @ np.linalg.lstsq(root * rows.T, time_change / root)[0]
-    np.testing.assert_allclose(rows.T @ shift, expected, atol=1e-6)
+    np.testing.assert_allclose(moved, expected, atol=1e-6)

@@ -199,8 +199,8 @@ def _carrying(graph: Graph, time: ArcValues, flow: ArcValues, demand: PairValues
 @_carrying.defjvp
 def _carrying_jvp(primals: Any, tangents: Any) -> tuple[ArcValues, ArcValues]:
     graph, time, flow, _ = primals
-    paths = plan_by_plan(shortest_paths, graph.entries_per_plan)(graph, lax.stop_gradient(time))
-    forest = _forest(graph, paths)
+    find = plan_by_plan(lambda g, time: _forest(g, shortest_paths(g, time)), graph.entries_per_plan)
+    forest = find(graph, lax.stop_gradient(time))
     end = graph.pair_origin * graph.vertices + rows_of(graph.destinations, graph.pair_destination)
     # Loading is the transpose of summing along paths, and unlike a walk it can be transposed back.
     load = jax.linear_transpose(lambda values: forest.path_sums(values)[end], flow)

@@ -57,6 +57,8 @@ def default_memory() -> int:
 
 def resident(arrays: T) -> T:
     """A copy on the device in use, which is uploaded once and lives as long as the original."""
+    if runs_on_cpu():  # which reads the host's arrays
+        return arrays
     copies, device = _copies.setdefault(arrays, {}), local_devices()[0]
     if device not in copies:
         copies[device] = jax.device_put(arrays)

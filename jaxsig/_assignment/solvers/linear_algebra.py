@@ -79,11 +79,11 @@ class Fan(NamedTuple):
 
     Attributes:
         table: Its padding is one past the last arc.
-        rest: The further arcs of the few vertices that have more than the table holds.
+        rest: The further arcs of the few vertices that have more than the table holds, if any.
     """
 
     table: Int[np.ndarray, "degree vertices"]
-    rest: Int[np.ndarray, " rest"]
+    rest: Int[np.ndarray, " rest"] | None
 
     @classmethod
     def of(cls, vertex: Int[np.ndarray, " arcs"], vertices: int) -> "Fan":
@@ -92,13 +92,13 @@ class Fan(NamedTuple):
         fits = rank < _WIDEST_FAN
         table = np.full((rank[fits].max() + 1, vertices), len(arc), np.int32)
         table[rank[fits], vertex[arc[fits]]] = arc[fits]
-        return cls(table, arc[~fits])
+        return cls(table, None if fits.all() else arc[~fits])
 
     def reduce(self, how: str, of_arcs: Callable[[Array], Array], vertex: Array) -> Array:
         """Combine `of_arcs(arcs)` at each arc's vertex, by "add", "min" or "max"."""
         combine = {"add": jnp.add, "min": jnp.minimum, "max": jnp.maximum}[how]
         combined = reduce(combine, map(of_arcs, self.table))
-        if not len(self.rest):
+        if self.rest is None:
             return combined
         return getattr(combined.at[rows_of(vertex, self.rest)], how)(
             of_arcs(self.rest), **IN_BOUNDS
