@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint docs
+.PHONY: demo test test-long test-as-gpu lint docs
 
 demo: $(VENV)/.has-test
 	$(BIN)/jaxsig optimize downtown --cost webster --time-limit 30 --out out/demo
@@ -14,6 +14,9 @@ test: $(VENV)/.has-test
 
 test-long:
 	$(MAKE) test TESTS="-m 'large or long'"
+
+test-as-gpu:
+	$(MAKE) test TESTS="--as-gpu tests/assignment/test_wide_batches.py"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

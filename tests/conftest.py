@@ -47,6 +47,9 @@ def pytest_runtest_setup(item):
     jax.config.update(
         "jax_disable_most_optimizations", not is_optimised or "data" not in item.fixturenames
     )
+    is_gpu = item.config.getoption("--as-gpu") or jax.default_backend() != "cpu"
+    if item.get_closest_marker("cpu") and is_gpu:
+        pytest.skip("only a CPU takes this branch")
     if item.get_closest_marker("slow") and not os.environ.get("JAXSIG_SLOW"):
         pytest.skip("set JAXSIG_SLOW=1 to run the slow tests on public networks")
 

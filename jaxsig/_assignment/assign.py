@@ -29,9 +29,19 @@ from jaxsig._assignment.result import (
     assemble,
     measure,
 )
-from jaxsig._assignment.solvers.chunks import chunks_for, compiled, is_brief
+from jaxsig._assignment.solvers.chunks import (
+    Chunks,
+    Positions,
+    chunks_for,
+    compiled,
+    is_brief,
+    put,
+    take,
+)
 from jaxsig._assignment.solvers.devices import runs_on_cpu
+from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from jaxsig._assignment.solvers.route_rounds import KnownSizes
+from jaxsig._assignment.solvers.shortest_paths import Graph
 from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Task, starting_at
 from jaxsig._errors import ConvergenceError, InputError, some_of
@@ -39,7 +49,7 @@ from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
 from jaxsig._model.supply import arc_supply
 
-_MANY = 1024  # plans, whose results take longer to copy than to compile the joining of
+_MANY = 1024  # plans; fewer are quickly copied, and on the host a new batch size compiles nothing
 
 
 def assign(
@@ -143,16 +153,31 @@ class Assigner:
             fits = bool(np.all(np.asarray(start._shared.demand) == demand))
         solution = solver.solve_on_host(graph, task, solver.resume(graph, first, fits), chunks)
         on_columns = isinstance(getattr(solver, "inner", solver), SimplicialDecomposition)
-        # A limit is in rounds, each of which does the work of many of these steps. And the pool of
-        # a network that is not small may fill.
-        may_gain = on_columns and (self.max_iterations is not None or not is_small(graph))
-        if may_gain and not (solution.gap <= target).all():
+        missed = np.flatnonzero(~(np.asarray(solution.gap) <= target))
+        if on_columns and missed.size and not is_small(graph):
+            solution = self._with_routes_for(missed, graph, task, solution, chunks)
+        elif on_columns and missed.size and self.max_iterations is not None:
+            # The limit is in rounds, and a round on routes does the work of many of these steps.
             return dataclasses.replace(self, purpose="routes").solve(problem, plan, start, demand)
 
         supply = with_progression_on_host(supply, task.demand, solution.flow, chunks)
         measures = chunks.elementwise().run(_measure, supply, solution.flow)
         shared = Shared.of(plan, demand, target, solution.routes)
         return assemble(plan.splits, solution, measures, shared, supply, graph_id)
+
+    def _with_routes_for(
+        self, plans: Positions, graph: Graph, task: Task, solution: Solution[Any], chunks: Chunks
+    ) -> Solution[Any]:
+        """Solve these plans again, each on routes of its own, as a pool may have been too small."""
+        if not chunks.has_time:
+            return solution
+        most = np.full(1, checked_iterations(self.name, self.max_iterations), np.int32)
+        task, start = take((task._replace(max_iterations=most), starting_at(solution.flow)), plans)
+        solver = NewtonOnRoutes(sharing="never", extra_padding=True)
+        own = solver.solve_on_host(graph, task, jax.device_get(start), chunks)
+        return Solution(
+            *(put(old, plans, new) for old, new in zip(solution[:3], own, strict=False))
+        )
 
 
 def assign_on_routes(problem: Problem, gap: float | None = None) -> Equilibrium:

@@ -219,6 +219,8 @@ class ArcSupply:
     def link_mean(self, values: GroupValues, flow: GroupValues) -> LinkValues:
         """Means over each link's lane groups, weighted by flow where there is any."""
         link = self.arc_index.group_link
+        if len(link) == self.arc_index.links:  # or XLA would add up constant weights as it compiles
+            return self.per_link(values)
         is_weighted = (np.bincount(link)[link, None] > 1) & (self.per_link(flow)[link] > 0)
         weight = jnp.where(is_weighted, flow, 1)
         return self.per_link(weight * values) / self.per_link(weight)

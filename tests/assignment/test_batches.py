@@ -93,6 +93,7 @@ def test_a_tiny_memory_changes_nothing(problem, plans, batch):
 @pytest.mark.parametrize(
     ("spread", "growth"), [(0.1, 4), (1, 4), (0.1, 0)], ids=["shared", "separate", "outgrown"]
 )
+@pytest.mark.cpu
 def test_a_batch_on_routes(problem, spread, growth, monkeypatch):
     solver = partial(NewtonOnRoutes, most_growth=(growth, growth))
     monkeypatch.setattr(choosing, "NewtonOnRoutes", solver)
@@ -106,6 +107,7 @@ def test_a_batch_on_routes(problem, spread, growth, monkeypatch):
         assert independent.relative_gap(problem, plan, result.flow) < 1.1e-12
 
 
+@pytest.mark.cpu
 def test_plans_that_are_finished_stay_so_when_a_batch_parts(problem, monkeypatch):
     monkeypatch.setattr(choosing, "NewtonOnRoutes", partial(NewtonOnRoutes, most_growth=(0, 0)))
     monkeypatch.setattr(choosing, "is_small", lambda graph: False)
@@ -150,16 +152,6 @@ def test_a_batch_that_stalls_in_single_precision_goes_on_in_its_own(problem, mon
     batch = jaxsig.assign(problem, plans, start=jaxsig.assign(problem), gap=1e-12)
     assert batch.iterations[0] > NewtonOnRoutes().single_precision_patience
     assert independent.relative_gap(problem, plans[0], batch.flow[0]) < 1.1e-12
-
-
-def test_a_batch_of_more_than_one_block(problem, monkeypatch):
-    monkeypatch.setattr(choosing, "is_small", lambda graph: False)
-    plans = random_plans(problem, 1030, seed=1, spread=0.2)
-    result = jaxsig.assign(problem, plans, gap=1e-10)
-    for plan in (0, 511, 1023, 1024, 1029):
-        assert independent.relative_gap(problem, plans[plan], result[plan].flow) < 1.01e-10
-    again = jaxsig.assign(problem, plans, start=result, gap=1e-10)
-    assert_allclose(again.total_time, result.total_time, rtol=1e-7)
 
 
 def fragile(flow, green, link):

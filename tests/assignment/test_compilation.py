@@ -211,6 +211,7 @@ def test_a_search_ends_in_the_padded_sizes_that_it_began_with(monkeypatch):
     assert last.sizes == first.sizes
 
 
+@pytest.mark.cpu
 def test_brief_work_on_a_small_network_has_kernels_of_its_own(compilations, monkeypatch):
     graph, kernel = roads_of(random_problem()).graph, compiled(lambda x: 2 * x)
     kernel(np.ones(3))

@@ -38,6 +38,7 @@ def assert_meets(problem, solved, gap):
 
 
 @pytest.mark.usefixtures("always_vast", "without_newton")
+@pytest.mark.cpu
 def test_sweeps_alone_bring_a_grid_near_equilibrium():
     problem = street_grid(400)
     assert_meets(problem, jaxsig.assign(problem, gap=1e-4), 1e-4)

@@ -13,6 +13,7 @@ T = TypeVar("T")
 _CPU = "cpu"  # the one platform on which every further plan of a batch takes its own time
 _CPU_MEMORY = 2**30  # bytes
 _ACCELERATOR_MEMORY = 2**33  # bytes, for one that is not at hand or does not say
+_MOST_MEMORY = 2**34  # bytes, so that the flat indices of a chunk fit in 32 bits
 _MEMORY_SHARE = 1 / 6  # which leaves room for the results, and for the user's own arrays
 
 _copies: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()
@@ -43,7 +44,7 @@ def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..
 def accelerator_memory() -> int:
     """The bytes that one chunk of plans may work in on an accelerator."""
     limit = (local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return int(_MEMORY_SHARE * limit) if limit else _ACCELERATOR_MEMORY
+    return min(int(_MEMORY_SHARE * limit), _MOST_MEMORY) if limit else _ACCELERATOR_MEMORY
 
 
 def cpu_memory() -> int:

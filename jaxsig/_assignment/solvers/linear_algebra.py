@@ -178,21 +178,28 @@ def conjugate_gradients(
     tolerance: Any,
     max_steps: int,
     reference: PlanValues | None = None,
+    unsettled: float = 0,
 ) -> tuple[Vectors, Vectors, PlanValues]:
     """The solutions, their residuals, and the size of those relative to the right sides.
 
-    Rows whose `inverse_diagonal` is zero stay at zero. With a `reference`, as from `squared_norm`,
-    the tolerance is relative to that instead.
+    Rows whose `inverse_diagonal` is zero stay at zero.
+
+    Args:
+        reference: As from `squared_norm`. If given, the solve is a rough one: the tolerance is
+            relative to this, and a plan that has met it goes on gaining while others have not.
+        unsettled: The share of the plans that may be left short of the tolerance.
     """
     direction = inverse_diagonal * right_side
     first_error = squared_norm(right_side, inverse_diagonal)
     enough = tolerance**2 * (first_error if reference is None else reference)
+    least = enough if reference is None else tolerance**2 * enough
+    allowed = unsettled * (first_error > 0).sum() if unsettled else 0
 
     def step(state: Any) -> Any:
         solution, residual, direction, last_error, steps = state
         image = product(direction)
         curvature = _column_sums(direction * image)
-        is_open = (last_error > enough) & (curvature > 0)
+        is_open = (last_error > least) & (curvature > 0)
         length = jnp.where(is_open, last_error / curvature, 0)
         residual = residual - length * image
         error = squared_norm(residual, inverse_diagonal)
@@ -202,7 +209,7 @@ def conjugate_gradients(
 
     def is_unsettled(state: Any) -> Array:
         *_, error, steps = state
-        return for_any_plan(error > enough) & (steps < max_steps)
+        return for_any_plan((error > enough).sum() > allowed) & (steps < max_steps)
 
     start = (jnp.zeros_like(direction), right_side, direction, first_error, jnp.int32(0))
     solution, residual, _, error, _ = lax.while_loop(is_unsettled, step, on_the_mesh(start))

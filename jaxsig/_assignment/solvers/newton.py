@@ -37,6 +37,7 @@ class NewtonSteps:
             to it. Undamped, it is singular.
         residual: To which conjugate gradients solve, relative to the gradient.
         products: The most iterations of conjugate gradients.
+        unsettled: The share of a chunk's plans for which they do not wait.
         passes: The most solves in one step, as routes reach zero flow.
         step_tolerance: Of the line search.
         single_precision: Whether directions are found in float32. All else keeps its precision.
@@ -48,6 +49,7 @@ class NewtonSteps:
     most_damping: float = 1e3
     residual: float = 0.05
     products: int = 40
+    unsettled: float = 0.2
     passes: int = 3
     step_tolerance: float = 0.1
     single_precision: bool = False
@@ -190,7 +192,13 @@ def _bounded_minimum(
         inverse = jnp.where(is_held, 0, inverse_diagonal)
         residual = -gradient - product(shift)
         change, *_ = conjugate_gradients(
-            product, residual, inverse, settings.residual, settings.products, reference
+            product,
+            residual,
+            inverse,
+            settings.residual,
+            settings.products,
+            reference,
+            settings.unsettled,
         )
         return shift + change, is_held, passes + 1
 
