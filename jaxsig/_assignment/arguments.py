@@ -25,7 +25,7 @@ _STEPS_PER_ROUND = 15  # of Newton; about what one round on routes may take
 
 _DEFAULT_GAP = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-5}
 _DIFFERENCE_STEP = 0.0101  # of a cycle; a plan this near to feasible may be a finite difference
-_MANY_SPLITS = 2**19  # NumPy takes about as long to check these as a GPU to solve them
+_WIDE_BATCH = 1024  # plans; fewer are quickly copied, and on the host a new size compiles nothing
 
 
 class Roads(NamedTuple):
@@ -68,7 +68,7 @@ def checked_splits(problem: Problem, splits: Any) -> Any:
     checked_dtype(problem.dtype)
     splits = problem.splits if splits is None else splits
     try:
-        splits = (jnp if is_traced(splits) else np).asarray(splits, problem.dtype)
+        splits = _as_array(splits, problem.dtype)
     except (TypeError, ValueError) as error:
         raise InputError(f"splits must be an array of numbers: {error}") from None
     phases = len(problem.phases)
@@ -77,8 +77,20 @@ def checked_splits(problem: Problem, splits: Any) -> Any:
             f"splits must be [{phases}] or [batch, {phases}], not {list(splits.shape)}"
         )
     if not is_traced(splits):
-        _check_values(problem, np.atleast_2d(splits))
+        with jax.ensure_compile_time_eval():
+            _check_values(problem, splits)
     return splits
+
+
+def _as_array(splits: Any, dtype: np.dtype) -> Any:
+    """A wide batch goes to an accelerator at once, as its checks would take the host too long."""
+    if is_traced(splits):
+        return jnp.asarray(splits, dtype)
+    if not isinstance(splits, jax.Array):
+        splits = np.asarray(splits, dtype)
+    is_wide = splits.ndim == 2 and len(splits) > _WIDE_BATCH and not runs_on_cpu()
+    with jax.ensure_compile_time_eval():
+        return (jnp if is_wide else np).asarray(splits, dtype)
 
 
 def checked_plan(problem: Problem, plan: Any, cycles: Any = None, offsets: Any = None) -> Plan:
@@ -122,8 +134,7 @@ def with_offsets_in_force(problem: Problem, offsets: Any) -> Problem:
 
 def _warn_if_infeasible(problem: Problem, plan: Plan) -> None:
     layout = problem._layout
-    is_wide = plan.splits.size > _MANY_SPLITS and not runs_on_cpu()
-    misfits = _compiled_misfits if is_wide else _misfits
+    misfits = _misfits if isinstance(plan.splits, np.ndarray) else _compiled_misfits
     with jax.ensure_compile_time_eval():
         seconds, is_off = map(np.asarray, misfits(layout, plan.splits, plan.cycles))
     if junctions := [layout.phases.names[at] for at in np.flatnonzero(is_off)]:
@@ -206,7 +217,7 @@ def check_start(
         raise InputError(f"{name} is a batch of {start.gap.size}; pick one of it, as {name}[0]")
 
 
-def _check_values(problem: Problem, splits: np.ndarray) -> None:
+def _check_values(problem: Problem, splits: Any) -> None:
     def refuse(plan: int, phase: int, cause: str) -> None:
         junction, label = problem.phases[phase]
         place = f"plan {plan}, " if len(splits) > 1 else ""
@@ -216,6 +227,7 @@ def _check_values(problem: Problem, splits: np.ndarray) -> None:
     most = 1.1  # so that finite differences can step over a split that is at 1
     if splits.min(initial=1) > 0 and splits.max(initial=0) <= most:
         return
+    splits = np.atleast_2d(np.asarray(splits))
     is_bad = ~((splits >= 0) & (splits <= most))
     for plan, phase in np.argwhere(is_bad)[:1]:
         refuse(plan, phase, "is not a share of the cycle, from 0 to 1")

@@ -38,7 +38,6 @@ from jaxsig._assignment.solvers.chunks import (
     put,
     take,
 )
-from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from jaxsig._assignment.solvers.route_rounds import KnownSizes
 from jaxsig._assignment.solvers.shortest_paths import Graph
@@ -47,9 +46,7 @@ from jaxsig._assignment.solvers.solver import Solution, Task, starting_at
 from jaxsig._errors import ConvergenceError, InputError, some_of
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
-from jaxsig._model.supply import arc_supply
-
-_MANY = 1024  # plans; fewer are quickly copied, and on the host a new batch size compiles nothing
+from jaxsig._model.supply import arc_supply, has_progression
 
 
 def assign(
@@ -130,21 +127,26 @@ class Assigner:
         *,
         on_host: bool = True,
     ) -> Equilibrium:
-        """The result holds NumPy arrays. Unless `on_host`, a wide batch's may stay on a GPU."""
+        """The result holds NumPy arrays; unless `on_host`, it stays where the splits are."""
         graph, graph_id = roads_of(problem)
-        plan = jax.tree.map(lambda x: np.asarray(x, problem.dtype), plan)
+        splits = plan.splits
+        if on_host or has_progression(problem) or isinstance(splits, np.ndarray):
+            splits = np.asarray(splits, problem.dtype)
+        plan = jax.tree.map(
+            lambda x: np.asarray(x, problem.dtype), plan._replace(splits=())
+        )._replace(splits=splits)
         demand = np.asarray(problem.demand if demand is None else demand, problem.dtype)
-        supply, target = arc_supply(problem, plan, on_host=True), np.asarray(self.gap, demand.dtype)
+        supply = arc_supply(problem, plan._replace(splits=[]), on_host=True)
+        supply = supply.with_splits(splits.__array_namespace__().atleast_2d(splits).T)
+        target = np.asarray(self.gap, demand.dtype)
         extra_padding = self.extra_padding or is_brief()
         sizes: Any = {"extra_padding": extra_padding, "known_sizes": self.known_sizes}
         solver = choose_solver(graph, supply, self.purpose, self.name, **sizes)
         most = checked_iterations(self.name, self.max_iterations, in_steps=not solver.counts_rounds)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
         chunks = solver.chunks_for(graph, supply, self.memory)
-        is_wide = not runs_on_cpu() and supply.splits.shape[1] > _MANY and supply.offsets is None
-        chunks = dataclasses.replace(
-            chunks, deadline=self.deadline, keeps_results=is_wide and not on_host
-        )
+        is_wide = isinstance(splits, jax.Array)
+        chunks = dataclasses.replace(chunks, deadline=self.deadline, keeps_results=is_wide)
 
         first: Solution[Any] = starting_at(np.zeros((len(graph.tail), 1), demand.dtype))
         fits = False
@@ -174,7 +176,7 @@ class Assigner:
         most = np.full(1, checked_iterations(self.name, self.max_iterations), np.int32)
         task, start = take((task._replace(max_iterations=most), starting_at(solution.flow)), plans)
         solver = NewtonOnRoutes(sharing="never", extra_padding=True)
-        own = solver.solve_on_host(graph, task, jax.device_get(start), chunks)
+        own = solver.solve_on_host(graph, task, start, chunks)
         return Solution(
             *(put(old, plans, new) for old, new in zip(solution[:3], own, strict=False))
         )

@@ -71,7 +71,7 @@ def choose_solver(
         solver = columns if columns and needs_columns else NewtonOnRoutes(fallback=columns)
     else:
         count = supply.splits.shape[1]
-        plans = np.log(supply.splits[:, :: -(-count // _SAMPLE)] + 0.01)
+        plans = np.log(np.asarray(supply.splits[:, :: -(-count // _SAMPLE)]) + 0.01)
         spread = plans.std(axis=1).mean() if plans.size else 0
         are_many_and_near = spread <= _NEAR and count >= _MANY and len(graph.tail) > _TINY
         wants_routes = purpose == "routes" or (purpose == "assign" and are_many_and_near)

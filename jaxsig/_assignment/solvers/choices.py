@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
+    NOWHERE,
     Incidence,
     bundle,
     bundles_needed,
@@ -102,8 +103,9 @@ class Choices:
         )
 
     def total(self, values: OptionValues) -> OptionValues:
-        """For each option, the sum over its choice."""
-        return rows_of(sum_rows(values, self.choice, self.count), self.choice)
+        """For each option, the sum over its choice; zero for padding."""
+        choice = jnp.where(self.choice < self.count - 1, self.choice, NOWHERE)
+        return rows_of(sum_rows(values, choice, self.count), self.choice)
 
     def least(self, values: Array) -> Array:
         """For each option, the minimum over its choice."""
@@ -191,7 +193,7 @@ class Shifts(NamedTuple):
         base_bit = jnp.minimum(self.base_rank, MARKED_OPTIONS)
 
         def signed(option: Array, segments: Array, marks: Array) -> Any:
-            bit = rows_of(base_bit, option)
+            bit = base_bit.at[option].get(mode="clip")
             return sum(
                 rows_of(slope, segment) * (1 - 2 * (sharing[:, None] >> bit & 1))
                 for segment, sharing in zip(segments, marks, strict=True)

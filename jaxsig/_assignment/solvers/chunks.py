@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -96,6 +96,8 @@ def compiled(
     def version(*, quickly: bool, once: bool) -> Any:
         # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
         options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+        # On a GPU, timing each fusion in several forms takes longer than all the rest of compiling.
+        options["xla_gpu_experimental_enable_fusion_autotuner"] = bool(os.environ.get("X_TUNE"))
         if once:
             options["xla_backend_optimization_level"] = 0
         if (quickly or once) and jax.__version_info__ < (0, 11):
@@ -199,7 +201,7 @@ class Chunks:
         if self.keeps_results:
             parts = self.map(lambda plans: kernel(*self.take(batch, plans)), np.arange(size))
             parts = parts if len(self.devices) == 1 else jax.device_put(parts, self.devices[0])
-            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1)[..., :size], *parts)
+            return _joined_on_device(parts, size)
 
         def work(plans: Positions) -> Any:
             return fetch(kernel(*self.take(batch, plans)), len(plans))
@@ -249,7 +251,15 @@ def one_thread_each() -> AbstractContextManager[Any]:
 
 def take(batch: T, plans: Positions) -> T:
     """Some plans of a pytree. Leaves that all plans share stay as they are."""
-    return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., plans], batch)
+
+    def of_leaf(leaf: Any) -> Any:
+        if leaf.shape[-1] == 1:
+            return leaf
+        return (
+            leaf[..., plans] if isinstance(leaf, np.ndarray) else _take_on_device(leaf, plans, -1)
+        )
+
+    return jax.tree.map(of_leaf, batch)
 
 
 def put(values: Any, plans: Positions, new: np.ndarray) -> Any:
@@ -258,7 +268,7 @@ def put(values: Any, plans: Positions, new: np.ndarray) -> Any:
         values[..., plans] = new
         return values
     padded = np.resize(np.arange(len(plans)), _accelerator_width(len(plans)))
-    return values.at[..., plans[padded]].set(new[..., padded])
+    return _put_on_device(values, plans[padded], new[..., padded])
 
 
 def fetch(chunk: T, plans: int) -> T:
@@ -271,13 +281,28 @@ def fetch_some(values: Any, plans: Positions, axis: int = -1) -> np.ndarray:
     width = _accelerator_width(len(plans))
     if runs_on_cpu() or width >= values.shape[axis]:
         return np.asarray(values).take(plans, axis)
-    chosen = jnp.take(values, np.resize(plans, width), axis, mode="clip")
+    chosen = _take_on_device(values, np.resize(plans, width), axis)
     return np.asarray(chosen).take(range(len(plans)), axis)
 
 
 def concatenate(parts: list[T]) -> T:
     """Join pytrees along the batch axis."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x, -1), *parts)
+
+
+@partial(bounded_jit, static_argnums=2)
+def _take_on_device(values: jax.Array, plans: jax.Array, axis: int) -> jax.Array:
+    return jnp.take(values, plans, axis, mode="clip")
+
+
+@bounded_jit
+def _put_on_device(values: jax.Array, plans: jax.Array, new: jax.Array) -> jax.Array:
+    return values.at[..., plans].set(new)
+
+
+@partial(bounded_jit, static_argnums=1)
+def _joined_on_device(parts: list[T], size: int) -> T:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, -1)[..., :size], *parts)
 
 
 def _accelerator_width(plans: int) -> int:

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +20,12 @@ from jaxsig._assignment.solvers.supply import PlanValues
 
 BUNDLE = 4  # entries that are gathered and added before one, slower, scatter
 _SLAB = 4096  # bundles
-_WIDEST_FAN = 12  # arcs
 
 # Our own indices need no checks, and in the inner loops the checks cost as much as the work.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+# Padding adds to a row past the last. On a real row, an accelerator's additions would queue.
+DROPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+NOWHERE = np.iinfo(np.int32).max
 
 _SMALLEST_TIER, _TIER_RATIO = 48, 1.7
 
@@ -36,6 +38,8 @@ _SLICES = 8
 
 class Incidence(NamedTuple):
     """Each row's entries in bundles. Padding points at the last column, whose operand is zero.
+
+    A bundle that is all padding has the row `NOWHERE`.
 
     Attributes:
         slabs: If given, only so many slabs of bundles are read. That has no reverse derivative.
@@ -56,7 +60,7 @@ class Incidence(NamedTuple):
         """Add `of_bundles(row, columns, *beside)` to each bundle's row of the sums."""
 
         def add(sums: Array, row: Any, *entries: Any) -> Array:
-            return sums.at[row].add(of_bundles(row, *entries), **IN_BOUNDS)
+            return sums.at[row].add(of_bundles(row, *entries), **DROPPING)
 
         def add_slab(slab: Array, sums: Array) -> Array:
             return add(
@@ -74,37 +78,6 @@ class Incidence(NamedTuple):
         return self._replace(slabs=-(-used // _SLAB))
 
 
-class Fan(NamedTuple):
-    """The arcs that meet at each vertex, laid out so that an accelerator gathers them in one go.
-
-    Attributes:
-        table: Its padding is one past the last arc.
-        rest: The further arcs of the few vertices that have more than the table holds, if any.
-    """
-
-    table: Int[np.ndarray, "degree vertices"]
-    rest: Int[np.ndarray, " rest"] | None
-
-    @classmethod
-    def of(cls, vertex: Int[np.ndarray, " arcs"], vertices: int) -> "Fan":
-        arc = np.argsort(vertex, kind="stable").astype(np.int32)
-        rank = np.arange(len(arc)) - np.searchsorted(vertex[arc], vertex[arc])
-        fits = rank < _WIDEST_FAN
-        table = np.full((rank[fits].max() + 1, vertices), len(arc), np.int32)
-        table[rank[fits], vertex[arc[fits]]] = arc[fits]
-        return cls(table, None if fits.all() else arc[~fits])
-
-    def reduce(self, how: str, of_arcs: Callable[[Array], Array], vertex: Array) -> Array:
-        """Combine `of_arcs(arcs)` at each arc's vertex, by "add", "min" or "max"."""
-        combine = {"add": jnp.add, "min": jnp.minimum, "max": jnp.maximum}[how]
-        combined = reduce(combine, map(of_arcs, self.table))
-        if self.rest is None:
-            return combined
-        return getattr(combined.at[rows_of(vertex, self.rest)], how)(
-            of_arcs(self.rest), **IN_BOUNDS
-        )
-
-
 def bundles_needed(row: Int[np.ndarray, " entries"]) -> int:
     """How many bundles the entries of these rows fill."""
     return int((-(-np.bincount(row) // BUNDLE)).sum())
@@ -119,7 +92,7 @@ def bundle(
     gaps = bundles * BUNDLE - entries
     columns = np.full(size * BUNDLE, padding, np.int32)
     columns[np.arange(len(row)) + (gaps.cumsum() - gaps)[row]] = values
-    rows = pad(np.repeat(np.arange(len(entries)), bundles), size, 0)
+    rows = pad(np.repeat(np.arange(len(entries)), bundles), size, NOWHERE)
     return Incidence(rows, np.ascontiguousarray(columns.reshape(size, BUNDLE).T))
 
 
@@ -137,8 +110,8 @@ def rows_of(values: Any, index: Any) -> Array:
 
 
 def sum_rows(values: Any, index: Any, size: int) -> Array:
-    """Add up the rows that have the same index."""
-    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[index].add(values, **IN_BOUNDS)
+    """Add up the rows that have the same index. One that is past the last is left out."""
+    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[index].add(values, **DROPPING)
 
 
 def in_tiers(kernel: Callable[[int], Any], count: Array, most: int) -> Any:

@@ -5,7 +5,6 @@ each place solve a linear system, and give the share of its trips that comes by 
 A second system carries the trips back from their destinations in those shares.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,9 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsig._assignment.solvers.batching import for_any_plan
 from jaxsig._assignment.solvers.devices import by_platform
+from jaxsig._assignment.solvers.fans import at_vertices, in_passes
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of, sum_rows
 from jaxsig._assignment.solvers.sharding import on_the_mesh
-from jaxsig._assignment.solvers.shortest_paths import PASSES, Graph, shortest_paths
+from jaxsig._assignment.solvers.shortest_paths import Graph, shortest_paths
 from jaxsig._assignment.solvers.supply import AnyArray
 
 MoveValues = Float[Array, " moves"]
@@ -149,10 +149,10 @@ class _Order(NamedTuple):
         return self._slot[self.sweep] == jnp.arange(self.sweep.size).reshape(self.sweep.shape)
 
     @property
-    def _slot(self) -> Int[Array, " stretches+1"]:
+    def _slot(self) -> Int[Array, " stretches"]:
         """Where each stretch first comes in the flattened sweep; past its end if it never does."""
         size = self.sweep.size
-        absent = jnp.full(len(self.graph.tail) + 1, size, jnp.int32)
+        absent = jnp.full(len(self.graph.tail), size, jnp.int32)
         return absent.at[self.sweep.ravel()].min(jnp.arange(size, dtype=jnp.int32))
 
     def reversed(self) -> "_Order":
@@ -169,10 +169,9 @@ class _Order(NamedTuple):
         """Values that are each place's own plus the weighted values of the places before it."""
 
         def solve(order: _Order, _: Any, own: AtPlaces) -> AtPlaces:
-            forms = {"cpu": order._gauss_seidel, "accelerator": order._jacobi}
-            if os.environ.get("X_GS"):
-                forms["accelerator"] = order._gauss_seidel
-            return by_platform(weight, own, tolerance, **forms)
+            return by_platform(
+                weight, own, tolerance, cpu=order._gauss_seidel, accelerator=order._jacobi
+            )
 
         return lax.custom_linear_solve(
             lambda x: x - self.collect(weight * rows_of(x, self.source), len(x)),
@@ -191,37 +190,26 @@ class _Order(NamedTuple):
             return values.at[target].add(carried - before, **IN_BOUNDS), carried
 
         def sweep(values: AtPlaces, carried: OnStretches) -> tuple[AtPlaces, OnStretches]:
-            return lax.scan(
-                step,
-                values,
-                (*ends, weight, carried),
-                reverse=self.is_backward,
-                unroll=int(os.environ.get("X_GS", 1)),
-            )
+            return lax.scan(step, values, (*ends, weight, carried), reverse=self.is_backward)
 
         return _settled(sweep, own, jnp.zeros_like(weight), tolerance)
 
     def _jacobi(self, weight: OnStretches, own: AtPlaces, tolerance: Array) -> AtPlaces:
         """Every place gathers its stretches at once, which takes more passes but suits a GPU."""
-        graph, slot = self.graph, self._slot
+        graph, size = self.graph, self.sweep.size
         fan, source, target = graph.incoming, graph.tail, graph.head
         if self.is_backward:
             fan, source, target = graph.outgoing, target, source
-        source = jnp.pad(source, (0, 1))
-        weight = jnp.pad(weight.reshape(self.sweep.size, -1), ((0, 1), (0, 0)))
+        stretches = fan.with_values(self._slot, size), fan.with_values(source)
+        ends, weight = fan.with_values(target), jnp.pad(weight.reshape(size, -1), ((0, 1), (0, 0)))
 
-        def carried(values: AtPlaces, stretches: Array) -> Array:
-            return rows_of(weight, rows_of(slot, stretches)) * rows_of(
-                values, rows_of(source, stretches)
-            )
+        def one_pass(values: AtPlaces) -> AtPlaces:
+            def carried(slot: Array, source: Array) -> Array:
+                return rows_of(weight, slot) * rows_of(values, source)
 
-        def sweep(values: AtPlaces, _: None) -> tuple[AtPlaces, None]:
-            for _ in range(PASSES):
-                values = own + fan.reduce("add", partial(carried, values), target)
-                values = lax.optimization_barrier(values)
-            return values, None
+            return own + at_vertices("add", ends, carried, *stretches)
 
-        return _settled(sweep, own, None, tolerance)
+        return _settled(lambda values, _: (in_passes(one_pass, values), None), own, None, tolerance)
 
 
 def _settled(sweep: Callable[..., Any], own: AtPlaces, kept: Any, tolerance: Array) -> AtPlaces:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +20,7 @@ from jaxsig._assignment.solvers.batching import (
 from jaxsig._assignment.solvers.choices import OptionValues, choice_sizes
 from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, put, take
 from jaxsig._assignment.solvers.derivative import flow_on_routes
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.route_rounds import (
     Rounds,
     RoundSettings,
@@ -50,6 +52,8 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         steps_under_jit: The most steps on those routes.
         pilot_gap: To which one plan is solved first, so that its batch starts with good routes.
         block: How many plans have their route shares in memory at once.
+        accelerator_block: The same within a longer batch on an accelerator, where the host's part
+            of a round takes longer than the device's.
     """
 
     counts_rounds: ClassVar[bool] = True
@@ -61,6 +65,7 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
     steps_under_jit: int = 200
     pilot_gap: float = 1e-4
     block: int = 1024
+    accelerator_block: int = 256
 
     def resume(self, graph: Graph, start: Solution[Any], fits: AnyArray) -> OnRoutes:
         """Shares of routes suit any demand."""
@@ -121,14 +126,22 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
 
     def solve_on_host(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
         if self.sharing == "never":
-            return self._solve_separately(graph, task, start, chunks)
+            return self._solve_separately(graph, *jax.device_get((task, start)), chunks)
         solve = self._solve_together if batch_size(task.supply) <= self.block else self._solve_many
         return solve(graph, task, start, chunks)
 
     def _solve_many(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
         """One block finds most routes. Of the other plans, only those that lack some take rounds."""
-        block, others = np.split(np.arange(batch_size(task.supply)), [self.block])
-        own: Any = self._solve_together(graph, take(task, block), _take(start, block[:1]), chunks)
+        size = self.block if runs_on_cpu() else self.accelerator_block
+        block, others = np.split(np.arange(batch_size(task.supply)), [size])
+
+        def in_rounds(block: Positions, start: OnRoutes) -> Any:
+            narrow = replace(chunks, width=min(chunks.width, size))
+            own = take(task, np.resize(block, size))  # one shape, if the plans are on a device
+            own = take(jax.device_get(own), np.arange(len(block)))
+            return self._solve_together(graph, own, _take(start, np.array([0])), narrow)
+
+        own = in_rounds(block, start)
         known = RouteSet.unpack(own.routes), own.state.mean(axis=1, keepdims=True)
         flow, gap = on_known_routes(self, graph, take(task, others), chunks, *known)
         flow, gap = (
@@ -137,9 +150,9 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         )
         rounds = np.append(own.iterations, np.ones(len(others), np.int32))
         lacking = others[~(gap[others] <= task.gap)]
-        for at in range(0, len(lacking), self.block):
-            block = lacking[at : at + self.block]
-            own = self._solve_together(graph, take(task, block), _take(own, np.array([0])), chunks)
+        for at in range(0, len(lacking), size):
+            block = lacking[at : at + size]
+            own = in_rounds(block, own)
             flow, gap[block], rounds[block] = put(flow, block, own.flow), own.gap, own.iterations
         return Solution(flow, gap, rounds, own.state[:, :1], own.routes)
 
@@ -147,10 +160,7 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks
     ) -> OnRoutes:
         """Grow one route set for the whole batch, from that of the start if it has one."""
-        batch, chunks = (
-            batch_size(task.supply),
-            replace(chunks, width=min(chunks.width, self.block)),
-        )
+        batch = batch_size(task.supply)
         if start.routes is None and batch > 1:
             pilot = take(task, np.array([0]))._replace(gap=np.maximum(task.gap, self.pilot_gap))
             start = self._solve_together(graph, pilot, start, replace(chunks, width=1))

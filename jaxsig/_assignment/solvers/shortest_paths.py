@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import dijkstra
 
-from jaxsig._assignment.solvers.batching import for_any_plan
-from jaxsig._assignment.solvers.devices import by_platform
-from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, Fan, rows_of
+from jaxsig._assignment.solvers.batching import batched, for_any_plan
+from jaxsig._assignment.solvers.devices import by_platform, runs_on_cpu
+from jaxsig._assignment.solvers.fans import PASSES, Fan, at_vertices, in_passes
+from jaxsig._assignment.solvers.linear_algebra import DROPPING, IN_BOUNDS, rows_of
 from jaxsig._assignment.solvers.sharding import on_the_mesh
 from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues
 
 _CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
 _BLOCK = 16  # arcs relaxed in one step of a sweep
-PASSES = 4  # over all arcs at once, between two checks for which an accelerator must wait
+_MANY_TREES = int(
+    __import__("os").environ.get("X_TREES", 8192)
+)  # on an accelerator, so many give each step of a sweep enough to do
+_UNROLLED = 8  # steps of a sweep that an accelerator is sent together
 
 
 @jax.tree_util.register_dataclass
@@ -189,17 +193,12 @@ def shortest_paths(graph: Graph, time: ArcValues) -> ShortestPaths:
     graph = jax.tree.map(jnp.asarray, graph)
     # Every trip needs a path even where times are not finite, or its flow would be lost.
     longest = jnp.finfo(time.dtype).max / (2 * graph.vertices)
-    time = jnp.where(time < longest, time, longest)
-
-    def from_cluster(cluster: tuple[Array, Array]) -> tuple[Array, Array]:
-        origins, sweep = cluster
-
-        is_origin = jnp.arange(graph.vertices)[:, None, None] == origins
-        labels = jnp.where(is_origin, _START, jnp.full((time.shape[1], 1), jnp.inf, time.dtype))
-        labels, tree = by_platform(graph, sweep, time, labels, cpu=_in_order, accelerator=_at_once)
-        return labels[graph.destinations], tree
-
-    return ShortestPaths(*lax.map(from_cluster, (graph.origins, graph.sweeps)))
+    return by_platform(
+        graph,
+        jnp.where(time < longest, time, longest),
+        cpu=partial(_search, _relax_in_order, _tree_by_scatter),
+        accelerator=lambda *own: jax.tree.map(jnp.matrix_transpose, _search_wide(*own)),
+    )
 
 
 def all_or_nothing(
@@ -228,7 +227,7 @@ def load_paths(
     cluster, member = jnp.divmod(rows_of(graph.origin_place, origin)[:, None], members)
     tree = (cluster * vertices * batch + plan) * members + member
     first = layer[:, None] * arcs * batch + plan
-    nowhere = layers * arcs * batch
+    nowhere, stride = layers * arcs * batch, 1 if runs_on_cpu() else PASSES
 
     def arc_into(vertex: Array) -> Array:
         return rows_of(paths.trees.ravel(), tree + vertex * batch * members)
@@ -236,54 +235,75 @@ def load_paths(
     def step_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flow, arc, steps = state
         is_under_way, arc = arc >= 0, jnp.maximum(arc, 0)
-        # On an accelerator, the finished paths would otherwise queue to add nothing to one arc.
         place = jnp.where(is_under_way, first + arc * batch, nowhere)
-        flow = flow.at[place].add(amount, mode="drop", wrap_negative_indices=False)
+        flow = flow.at[place].add(amount, **DROPPING)
         return flow, jnp.where(is_under_way, arc_into(rows_of(graph.tail, arc)), -1), steps + 1
 
     flow, _, _ = lax.while_loop(
         lambda state: for_any_plan(state[1] >= 0) & (state[2] < vertices),
-        step_back,
+        lambda state: lax.fori_loop(0, stride, lambda _, x: step_back(x), state, unroll=True),
         (jnp.zeros(nowhere, amount.dtype), arc_into(end[:, None]), jnp.int32(0)),
     )
     return flow.reshape(layers, arcs, batch)
 
 
-def _in_order(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> tuple[Labels, Array]:
-    """Relax a few arcs at a time, so that one pass carries a label far. This suits a CPU."""
+def _search(
+    relax: Callable[..., Labels], tree: Callable[..., Array], graph: Graph, time: ArcValues
+) -> ShortestPaths:
+    def from_cluster(cluster: tuple[Array, Array]) -> tuple[Array, Array]:
+        origins, sweep = cluster
+        is_origin = jnp.arange(graph.vertices)[:, None, None] == origins
+        labels = jnp.where(is_origin, _START, jnp.full((time.shape[1], 1), jnp.inf, time.dtype))
+        labels = relax(graph, sweep, time, labels)
+        return labels[graph.destinations], tree(graph, time, labels)
+
+    return ShortestPaths(*lax.map(from_cluster, (graph.origins, graph.sweeps)))
+
+
+@batched
+def _search_wide(graph: Graph, time: ArcValues) -> ShortestPaths:
+    """For an accelerator, with the batch last. Sweeps do less work, but in more steps."""
+    # Positive numbers are in the order of their bits, and it has an atomic minimum of integers.
+    bits = jnp.dtype(f"int{jnp.finfo(time.dtype).bits}")
+    in_order = partial(_relax_in_order, stored_as=bits, unroll=_UNROLLED)
+    is_wide = time.shape[1] * graph.origins.shape[1] >= _MANY_TREES
+    paths = _search(in_order if is_wide else _relax_at_once, _tree_by_gather, graph, time)
+    return jax.tree.map(jnp.matrix_transpose, paths)
+
+
+def _relax_in_order(
+    graph: Graph,
+    sweep: Array,
+    time: ArcValues,
+    labels: Labels,
+    stored_as: Any = None,
+    unroll: int = 1,
+) -> Labels:
+    """Relax a few arcs at a time, so that one pass carries a label far."""
+    blocks, stored_as = (graph.tail[sweep], graph.head[sweep], sweep), stored_as or time.dtype
 
     def relax(labels: Labels, block: tuple[Array, Array, Array]) -> tuple[Labels, None]:
         tail, head, arcs = block
-        return labels.at[head].min(_extend(labels, tail, rows_of(time, arcs)), **IN_BOUNDS), None
+        extended = _extend(rows_of(labels, tail).view(time.dtype), rows_of(time, arcs))
+        return labels.at[head].min(extended.view(stored_as), **IN_BOUNDS), None
 
-    blocks = (graph.tail[sweep], graph.head[sweep], sweep)
-    labels = _settled(lambda labels: lax.scan(relax, labels, blocks)[0], labels)
-    arcs = jnp.arange(len(graph.tail), dtype=jnp.int32)
-    tight = _if_tight(arcs, _extend(labels, graph.tail, time), rows_of(labels, graph.head))
-    return labels, jnp.full(labels.shape, -1, jnp.int32).at[graph.head].max(tight, **IN_BOUNDS)
+    def one_pass(labels: Labels) -> Labels:
+        return lax.scan(relax, labels, blocks, unroll=unroll)[0]
+
+    return _settled(one_pass, labels.view(stored_as)).view(time.dtype)
 
 
-def _at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> tuple[Labels, Array]:
-    """Let every vertex gather its incoming arcs. That takes more passes, but suits a GPU."""
-    tail, time = (
-        jnp.pad(graph.tail, (0, 1)),
-        jnp.pad(time, ((0, 1), (0, 0)), constant_values=np.inf),
-    )
+def _relax_at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
+    """Let every vertex gather its incoming arcs. A pass is one step, and moves a label one arc."""
+    head, *arcs = _incoming(graph, time)
 
-    def by(labels: Labels, arcs: Array) -> Array:
-        return _extend(labels, rows_of(tail, arcs), rows_of(time, arcs))
+    def one_pass(labels: Labels) -> Labels:
+        least = at_vertices(
+            "min", head, lambda tail, time: _extend(rows_of(labels, tail), time), *arcs
+        )
+        return jnp.minimum(labels, least)
 
-    def relax(labels: Labels) -> Labels:
-        for _ in range(PASSES):
-            least = graph.incoming.reduce("min", partial(by, labels), graph.head)
-            labels = lax.optimization_barrier(jnp.minimum(labels, least))
-        return labels
-
-    def tight(arcs: Array) -> Array:
-        return _if_tight(arcs, by(labels, arcs), rows_of(labels, jnp.pad(graph.head, (0, 1))[arcs]))
-
-    labels = _settled(relax, labels)
-    return labels, graph.incoming.reduce("max", tight, graph.head)
+    return _settled(partial(in_passes, one_pass), labels)
 
 
 def _settled(relax: Callable[[Labels], Labels], labels: Labels) -> Labels:
@@ -291,17 +311,34 @@ def _settled(relax: Callable[[Labels], Labels], labels: Labels) -> Labels:
         labels = relax(state[0])
         return labels, for_any_plan(labels < state[0])
 
-    return lax.while_loop(lambda state: state[1], improve, on_the_mesh((labels, jnp.array(True))))[
-        0
-    ]
+    start = on_the_mesh((labels, jnp.array(True)))
+    return lax.while_loop(lambda state: state[1], improve, start)[0]
 
 
-def _extend(labels: Labels, tail: AnyArray, time: Array) -> Array:
+def _extend(label: Array, time: Array) -> Array:
     """Labels rise strictly along every arc, so ties and zero-time cycles still give a tree."""
-    label = rows_of(labels, tail)
     return jnp.maximum(label + time[..., None], label * (1 + jnp.finfo(label.dtype).eps))
 
 
-def _if_tight(arcs: Array, extended: Array, label: Array) -> Array:
+def _tree_by_scatter(graph: Graph, time: ArcValues, labels: Labels) -> Array:
+    arc = jnp.arange(len(graph.tail), dtype=jnp.int32)
+    tight = _if_tight(labels, arc, graph.head, graph.tail, time)
+    return jnp.full(labels.shape, -1, jnp.int32).at[graph.head].max(tight, **IN_BOUNDS)
+
+
+def _tree_by_gather(graph: Graph, time: ArcValues, labels: Labels) -> Array:
+    arcs = _incoming(graph, time)
+    return at_vertices("max", arcs[0], partial(_if_tight, labels), graph.incoming, *arcs)
+
+
+def _if_tight(labels: Labels, arc: Any, head: Any, tail: Any, time: Array) -> Array:
     """Each arc that gives its head's label, and -1 for the others."""
-    return jnp.where((extended <= label) & (extended < jnp.inf), arcs[:, None, None], -1)
+    extended = _extend(rows_of(labels, tail), time)
+    is_tight = (extended <= rows_of(labels, head)) & (extended < jnp.inf)
+    return jnp.where(is_tight, arc[..., None, None], -1)
+
+
+def _incoming(graph: Graph, time: ArcValues) -> tuple[Fan, Fan, Fan]:
+    """The head, tail and time of the arcs into each vertex."""
+    fan: Any = graph.incoming
+    return fan.with_values(graph.head), fan.with_values(graph.tail), fan.with_values(time, np.inf)

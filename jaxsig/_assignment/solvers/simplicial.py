@@ -55,7 +55,8 @@ from jaxsig._assignment.solvers.supply import (
 SlotValues = Float[Array, " slots"]
 
 _LARGEST_POOL = 1280
-_SLAB = 2**15  # entries of a pool that are read at a time
+_SELDOM, _SPARING = 200, 4  # a Newton system of more rows gets only one such part of the memory
+_SLAB = 32  # slots that are read at a time
 
 
 _NONE_OUTSIDE: dict[str, Any] = {"mode": "fill", "fill_value": 0}
@@ -91,7 +92,10 @@ class Pool(NamedTuple):
 
     def flow(self) -> ArcValues:
         def add(flow: Array, slot: Array, columns: Array) -> Array:
-            return flow + (self.weight.at[slot].get(**_NONE_OUTSIDE)[:, None] * columns).sum(axis=0)
+            # For a `sum` over the slots, XLA would transpose the whole pool on a GPU.
+            return sum(
+                jnp.unstack(self.weight.at[slot].get(**_NONE_OUTSIDE)[:, None] * columns), flow
+            )
 
         return self._over_slabs(add, jnp.zeros_like(self.columns[0]))[:, None]
 
@@ -108,8 +112,8 @@ class Pool(NamedTuple):
 
         A slot that an earlier slab has covered is given as one past the last.
         """
-        slots, arcs = self.columns.shape
-        size, slot = min(max(_SLAB // arcs, 16), slots), jnp.arange(slots, dtype=jnp.int32)
+        slots = len(self.weight)
+        size, slot = min(_SLAB, slots), jnp.arange(slots, dtype=jnp.int32)
 
         def fold(slab: Array, total: Array) -> Array:
             own, columns = (
@@ -117,8 +121,6 @@ class Pool(NamedTuple):
             )
             return work(total, jnp.where(own < slab * size, slots, own), columns)
 
-        if size == slots:
-            return work(total, slot, self.columns)
         last = most_of_all_plans(jnp.where(self.weight != 0, slot, 0))
         return lax.fori_loop(jnp.int32(0), last // size + 1, fold, total)
 
@@ -154,8 +156,8 @@ class SimplicialDecomposition(Solver[Pool]):
     pool_size: int
     first_damping: float = 0.1
     most_damping: float = 1e3
-    least_gain: float = 0.2
-    passes: int = 4
+    least_gain: float = 0.05
+    passes: int = 2
     step_tolerance: float = 0.1
     patience: int = 100
     bytes_kept: int = 2**26
@@ -234,7 +236,8 @@ class SimplicialDecomposition(Solver[Pool]):
 
     def entries_per_plan(self, graph: Graph) -> int:
         slots = len(graph.origin_place) + self.pool_size
-        return graph.entries_per_plan + slots * (2 * len(graph.tail) + 3 * slots)
+        rows, arcs = min(slots, _SELDOM), len(graph.tail)
+        return graph.entries_per_plan + (slots + rows) * arcs + 3 * rows**2
 
     def iterate_one(
         self, graph: Graph, task: Task, pool: Pool, guess: ArcValues
@@ -368,9 +371,10 @@ def _step(
     root_slope = jnp.sqrt(jnp.maximum(seen.slope[:, 0], 0))
 
     def newton(size: int) -> Array:
-        slot = order[:size]
-        moves = (rows_of(columns, slot) - rows_of(columns, rows_of(base, slot))) * root_slope
-        shift = _bounded_minimum(dot(moves, moves.T), damping, solver.passes, *rows[:, :size])
+        solve, slot = partial(_newton_shift, solver.passes), order[:size]
+        if size > _SELDOM:  # a wide batch reserves the memory of its largest tier
+            solve = plan_by_plan(solve, _SPARING * size * (len(root_slope) + 3 * size))
+        shift = solve(columns, slot, rows_of(base, slot), root_slope, damping, rows[:, :size])
         return jnp.pad(shift, (0, len(order) - size))
 
     shift = in_tiers(newton, can_move.sum(), len(order))
@@ -387,6 +391,36 @@ def _step(
     weight = jnp.maximum(weight + length * change, 0)
     # Rounding must not lose trips, however many warm starts follow one another.
     return share_of(weight, rows_of(sum_rows(weight, origin, origins), origin)), length
+
+
+def _newton_shift(
+    passes: int,
+    columns: Array,
+    slot: Array,
+    base: Array,
+    root_slope: Array,
+    damping: Array,
+    rows: Array,
+) -> Array:
+    moves = (rows_of(columns, slot) - rows_of(columns, base)) * root_slope
+    if not __import__("os").environ.get("X_F32"):
+        return _bounded_minimum(dot(moves, moves.T), damping, passes, *rows)
+    gradient, weight, least = rows
+    stiffness = jnp.maximum((moves**2).sum(axis=1), least)
+    scale = jnp.where(least > 0, lax.rsqrt(stiffness), 0)
+    unit = abs(scale * gradient).max()
+    moves = (moves * scale[:, None]).astype(jnp.float32)
+    own = jnp.stack(
+        [
+            scale * gradient / unit,
+            jnp.minimum(weight / scale / unit, 1e18),
+            jnp.where(least > 0, jnp.maximum(least * scale**2, 1e-30), 0),
+        ]
+    ).astype(jnp.float32)
+    shift = _bounded_minimum(
+        dot(moves, moves.T), jnp.maximum(damping, 1e-5).astype(jnp.float32), passes, *own
+    )
+    return jnp.where(shift <= -own[1], -weight, shift * scale * unit) * (least > 0)
 
 
 def _bounded_minimum(
