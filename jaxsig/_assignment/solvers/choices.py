@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
     NOWHERE,
@@ -94,7 +95,7 @@ class Choices:
 
     def skipping_padding(self) -> "Choices":
         """The same choices, with quicker products that have no reverse derivative."""
-        if not self.is_vast:
+        if not (self.is_vast and runs_on_cpu()):  # an accelerator would wait at each slab
             return self
         return replace(
             self,
