@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -129,15 +130,15 @@ class Assigner:
     ) -> Equilibrium:
         """The result holds NumPy arrays; unless `on_host`, it stays where the splits are."""
         graph, graph_id = roads_of(problem)
-        splits = plan.splits
-        if on_host or has_progression(problem) or isinstance(splits, np.ndarray):
-            splits = np.asarray(splits, problem.dtype)
-        plan = jax.tree.map(
-            lambda x: np.asarray(x, problem.dtype), plan._replace(splits=())
-        )._replace(splits=splits)
+        stays = not on_host and isinstance(plan.splits, jax.Array) and not has_progression(problem)
+        xp: Any = jnp if stays else np
+        plan = Plan(
+            xp.asarray(plan.splits, problem.dtype),
+            *(np.asarray(x, problem.dtype) for x in plan[1:]),
+        )
         demand = np.asarray(problem.demand if demand is None else demand, problem.dtype)
-        supply = arc_supply(problem, plan._replace(splits=[]), on_host=True)
-        supply = supply.with_splits(splits.__array_namespace__().atleast_2d(splits).T)
+        supply = arc_supply(problem, plan._replace(splits=np.zeros(0)), on_host=True)
+        supply = supply.with_splits(xp.atleast_2d(plan.splits).T)
         target = np.asarray(self.gap, demand.dtype)
         extra_padding = self.extra_padding or is_brief()
         sizes: Any = {"extra_padding": extra_padding, "known_sizes": self.known_sizes}
@@ -145,8 +146,7 @@ class Assigner:
         most = checked_iterations(self.name, self.max_iterations, in_steps=not solver.counts_rounds)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
         chunks = solver.chunks_for(graph, supply, self.memory)
-        is_wide = isinstance(splits, jax.Array)
-        chunks = dataclasses.replace(chunks, deadline=self.deadline, keeps_results=is_wide)
+        chunks = dataclasses.replace(chunks, deadline=self.deadline, keeps_results=stays)
 
         first: Solution[Any] = starting_at(np.zeros((len(graph.tail), 1), demand.dtype))
         fits = False
@@ -174,12 +174,12 @@ class Assigner:
         if not chunks.has_time:
             return solution
         most = np.full(1, checked_iterations(self.name, self.max_iterations), np.int32)
-        task, start = take((task._replace(max_iterations=most), starting_at(solution.flow)), plans)
+        task = take(task._replace(max_iterations=most), plans)
+        start: Solution[Any] = starting_at(np.asarray(take(solution.flow, plans)))
         solver = NewtonOnRoutes(sharing="never", extra_padding=True)
-        own = solver.solve_on_host(graph, task, start, chunks)
-        return Solution(
-            *(put(old, plans, new) for old, new in zip(solution[:3], own, strict=False))
-        )
+        again = solver.solve_on_host(graph, task, start, chunks)[:3]
+        flow, gap, iterations = map(put, solution[:3], [plans] * 3, again)
+        return Solution(flow, gap, iterations)
 
 
 def assign_on_routes(problem: Problem, gap: float | None = None) -> Equilibrium:

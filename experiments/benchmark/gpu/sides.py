@@ -82,8 +82,6 @@ Side = JaxsigSide | PytrafSide
 def start_process(quick: bool, on_cpu: bool, cpu_devices: int = 1) -> None:
     workloads.start_process(quick)
     jax.config.update("jax_num_cpu_devices", cpu_devices)
-    if cpu_devices > 1:  # Shardy crashes JAX 0.11.2 when it compiles `equilibrium`
-        jax.config.update("jax_use_shardy_partitioner", False)
     if on_cpu:
         jax.config.update("jax_platforms", "cpu")
 
@@ -135,11 +133,9 @@ def _gradients(
 
     of_all, places = jax.vmap(of_one, (0, None, None)), None
     if is_sharded:
-        mesh = jax.make_mesh((jax.device_count(),), ("plans",), (jax.sharding.AxisType.Auto,))
+        mesh = jax.make_mesh((jax.device_count(),), ("plans",))
         specs = jax.P("plans"), jax.P(), jax.P()
-        of_all = jax.shard_map(
-            of_all, mesh=mesh, in_specs=specs, out_specs=jax.P("plans"), check_vma=False
-        )
+        of_all = jax.shard_map(of_all, mesh=mesh, in_specs=specs, out_specs=jax.P("plans"))
         places = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
     return partial(jax.jit(of_all), *jax.device_put((plans, *shared), places))
 

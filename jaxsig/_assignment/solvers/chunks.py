@@ -96,8 +96,8 @@ def compiled(
     def version(*, quickly: bool, once: bool) -> Any:
         # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
         options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-        # On a GPU, timing each fusion in several forms takes longer than all the rest of compiling.
-        options["xla_gpu_experimental_enable_fusion_autotuner"] = bool(os.environ.get("X_TUNE"))
+        if jax.__version_info__ < (0, 13):  # it times each fusion in several forms as it compiles
+            options["xla_gpu_experimental_enable_fusion_autotuner"] = False
         if once:
             options["xla_backend_optimization_level"] = 0
         if (quickly or once) and jax.__version_info__ < (0, 11):

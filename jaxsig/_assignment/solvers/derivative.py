@@ -41,7 +41,7 @@ def _rerouted_jvp(primals: Any, tangents: Any) -> tuple[ArcValues, ArcValues]:
     flow = rerouted(*primals)  # through the rule again, so that higher derivatives hold too
     time, time_change = jax.jvp(lambda s, x: s.arc_times()(x), (supply, flow), tangents[1:])
     slope = times_and_slopes(supply.arc_times(), flow)[1]
-    # Along the detours the response is the inverse of the slopes, and has that inverse's derivative.
+    # Along the detours the response inverts the slopes, and so has the derivative of an inverse.
     moved = lax.custom_linear_solve(
         lambda moved: slope * moved,
         time_change,

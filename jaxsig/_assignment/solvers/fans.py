@@ -37,7 +37,7 @@ class Fan(NamedTuple):
         table[rank[fits], vertex[arc[fits]]] = arc[fits]
         return cls(table, None if fits.all() else arc[~fits])
 
-    def with_values(self, values: Array, padding: Any = 0) -> "Fan":
+    def with_values(self, values: Any, padding: Any = 0) -> "Fan":
         """Each arc's value in its place. XLA must not look them up again at every pass."""
         last = [(0, 1)] + [(0, 0)] * (values.ndim - 1)
         values = jnp.pad(values, last, constant_values=padding)

@@ -120,9 +120,9 @@ def in_tiers(kernel: Callable[[int], Any], count: Array, most: int) -> Any:
     Dense algebra on padding would take most of the time. Under `vmap` all plans take one size.
     """
     steps = math.ceil(math.log(max(most / _SMALLEST_TIER, 1), _TIER_RATIO))
-    sizes = np.geomspace(min(_SMALLEST_TIER, most), most, steps + 1)[:-1]
-    sizes = np.unique(8 * np.round(sizes / 8).astype(int))
-    sizes = [*sizes[sizes < 0.8 * most].tolist(), most]
+    between = np.geomspace(min(_SMALLEST_TIER, most), most, steps + 1)[:-1]
+    between = np.unique(8 * np.round(between / 8).astype(int))
+    sizes = [*between[between < 0.8 * most].tolist(), most]
     needed = most_of_all_plans(count)
     tier = sum((needed > size).astype(jnp.int32) for size in sizes[:-1])
     return lax.switch(tier, [partial(kernel, size) for size in sizes])

@@ -213,7 +213,7 @@ class _Order(NamedTuple):
 
 
 def _settled(sweep: Callable[..., Any], own: AtPlaces, kept: Any, tolerance: Array) -> AtPlaces:
-    """Repeat `sweep(values, kept)` from the places' own values. They are NaN if they never settle."""
+    """Repeat `sweep(values, kept)` from the places' own values; NaN if they never settle."""
     size = abs(own).max(axis=0)
 
     def advance(state: Any) -> Any:

@@ -1,13 +1,14 @@
 """Damped, projected Newton steps on the flows of a fixed set of routes."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsig._assignment.solvers.batching import widen
+from jaxsig._assignment.solvers.batching import batched, widen
 from jaxsig._assignment.solvers.choices import Choices, OptionValues, SegmentValues, Shifts
 from jaxsig._assignment.solvers.linear_algebra import conjugate_gradients, squared_norm
 from jaxsig._assignment.solvers.solver import Solution, Task
@@ -71,6 +72,12 @@ def solve(
 
     The task's demand must be `Trips`. The gap that is returned knows of no other route.
     """
+    return batched(partial(_solve, settings))(choices, task, start)
+
+
+def _solve(
+    settings: NewtonSteps, choices: Choices, task: Task, start: SharesAndDamping
+) -> Solution[SharesAndDamping]:
     times, choices = task.supply.arc_times(), choices.skipping_padding()
     background, demand = choices.background(task.demand), choices.demand(task.demand)
     damping_range = settings.least_damping, settings.most_damping

@@ -12,7 +12,6 @@ from jax import lax
 from jaxsig._assignment.solvers import newton
 from jaxsig._assignment.solvers.batching import (
     batch_size,
-    batched,
     each_plan,
     for_any_plan,
     plan_by_plan,
@@ -77,8 +76,8 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         most = jnp.minimum(task.max_iterations, self.steps_under_jit)
         own = Task(task.supply, start.routes.trips(task.demand), task.gap / 2, most)
         damping = jnp.full(1, self.steps.first_damping, task.demand.dtype)
-        solve = batched(partial(newton.solve, self.steps))
-        flow, _, steps, (shares, _), _ = solve(start.routes.choices, own, (start.state, damping))
+        end: Any = newton.solve(self.steps, start.routes.choices, own, (start.state, damping))
+        flow, _, steps, (shares, _), _ = end
         return Solution(flow, self.true_gap(graph, task, flow), steps, shares, start.routes)
 
     def implicit_flow(
@@ -126,12 +125,12 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
 
     def solve_on_host(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
         if self.sharing == "never":
-            return self._solve_separately(graph, *jax.device_get((task, start)), chunks)
+            return self._solve_separately(graph, jax.device_get(task), start, chunks)
         solve = self._solve_together if batch_size(task.supply) <= self.block else self._solve_many
         return solve(graph, task, start, chunks)
 
     def _solve_many(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
-        """One block finds most routes. Of the other plans, only those that lack some take rounds."""
+        """One block finds most routes, and of the other plans only those that lack some go on."""
         size = self.block if runs_on_cpu() else self.accelerator_block
         block, others = np.split(np.arange(batch_size(task.supply)), [size])
 
@@ -144,10 +143,8 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         own = in_rounds(block, start)
         known = RouteSet.unpack(own.routes), own.state.mean(axis=1, keepdims=True)
         flow, gap = on_known_routes(self, graph, take(task, others), chunks, *known)
-        flow, gap = (
-            flow.__array_namespace__().concat([own.flow, flow], axis=1),
-            np.append(own.gap, gap),
-        )
+        flow = flow.__array_namespace__().concat([own.flow, flow], axis=1)
+        gap = np.append(own.gap, gap)
         rounds = np.append(own.iterations, np.ones(len(others), np.int32))
         lacking = others[~(gap[others] <= task.gap)]
         for at in range(0, len(lacking), size):

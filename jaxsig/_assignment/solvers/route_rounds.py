@@ -146,7 +146,8 @@ def _survey(
     else:
         time, (arrivals, whole) = _paths(resident(graph), task.supply, flow)
         trees = [whole]
-    return time, *_gaps(resident(graph), task.demand, flow, time, arrivals), trees
+    shortest, gap = _gaps(resident(graph), task.demand, flow, time, arrivals)
+    return time, shortest, gap, trees
 
 
 def _traced(
@@ -251,12 +252,10 @@ class Rounds:
         lacking = np.flatnonzero(np.isfinite(gap) & (~is_met | ~demand.all(axis=0)))
         pair = column = lacking[:0]
         if lacking.size:
-            times = (fetch_some(x, lacking) for x in (time, shortest))
-            pair, column = np.nonzero(self._lacks_route(*times, *take((demand, is_met), lacking)))
+            own = fetch_some(time, lacking), fetch_some(shortest, lacking)
+            pair, column = np.nonzero(self._lacks_route(*own, *take((demand, is_met), lacking)))
             is_met[lacking[column]] = False
-        new_routes = np.bincount(lacking[column], minlength=len(plans)) / len(
-            demand
-        )  # for each pair
+        new_routes = np.bincount(lacking[column], minlength=len(plans)) / len(demand)  # a pair
         outcome = (*fetch((flow, shares, damping), len(plans)), gap, is_met, new_routes)
         return outcome, _traced(self._graph, trees, lacking, pair, column) if pair.size else None
 

@@ -22,9 +22,7 @@ from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues
 
 _CLUSTER = 48  # origins whose labels are relaxed together; more would leave the CPU's cache
 _BLOCK = 16  # arcs relaxed in one step of a sweep
-_MANY_TREES = int(
-    __import__("os").environ.get("X_TREES", 8192)
-)  # on an accelerator, so many give each step of a sweep enough to do
+_MANY_TREES = 8192  # so many give an accelerator enough to do at each step of a sweep
 _UNROLLED = 8  # steps of a sweep that an accelerator is sent together
 
 

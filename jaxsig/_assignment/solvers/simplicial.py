@@ -371,7 +371,8 @@ def _step(
     root_slope = jnp.sqrt(jnp.maximum(seen.slope[:, 0], 0))
 
     def newton(size: int) -> Array:
-        solve, slot = partial(_newton_shift, solver.passes), order[:size]
+        slot = order[:size]
+        solve: Callable[..., Array] = partial(_newton_shift, solver.passes)
         if size > _SELDOM:  # a wide batch reserves the memory of its largest tier
             solve = plan_by_plan(solve, _SPARING * size * (len(root_slope) + 3 * size))
         shift = solve(columns, slot, rows_of(base, slot), root_slope, damping, rows[:, :size])
@@ -403,24 +404,7 @@ def _newton_shift(
     rows: Array,
 ) -> Array:
     moves = (rows_of(columns, slot) - rows_of(columns, base)) * root_slope
-    if not __import__("os").environ.get("X_F32"):
-        return _bounded_minimum(dot(moves, moves.T), damping, passes, *rows)
-    gradient, weight, least = rows
-    stiffness = jnp.maximum((moves**2).sum(axis=1), least)
-    scale = jnp.where(least > 0, lax.rsqrt(stiffness), 0)
-    unit = abs(scale * gradient).max()
-    moves = (moves * scale[:, None]).astype(jnp.float32)
-    own = jnp.stack(
-        [
-            scale * gradient / unit,
-            jnp.minimum(weight / scale / unit, 1e18),
-            jnp.where(least > 0, jnp.maximum(least * scale**2, 1e-30), 0),
-        ]
-    ).astype(jnp.float32)
-    shift = _bounded_minimum(
-        dot(moves, moves.T), jnp.maximum(damping, 1e-5).astype(jnp.float32), passes, *own
-    )
-    return jnp.where(shift <= -own[1], -weight, shift * scale * unit) * (least > 0)
+    return _bounded_minimum(dot(moves, moves.T), damping, passes, *rows)
 
 
 def _bounded_minimum(
