@@ -25,7 +25,7 @@ from jaxsig._assignment.solvers.batching import (
 )
 from jaxsig._assignment.solvers.chunks import Chunks, compiled, one_thread_each, take
 from jaxsig._assignment.solvers.detours import flow_of_origins
-from jaxsig._assignment.solvers.devices import resident
+from jaxsig._assignment.solvers.devices import by_platform, resident
 from jaxsig._assignment.solvers.linear_algebra import (
     IN_BOUNDS,
     dot,
@@ -97,7 +97,10 @@ class Pool(NamedTuple):
                 jnp.unstack(self.weight.at[slot].get(**_NONE_OUTSIDE)[:, None] * columns), flow
             )
 
-        return self._over_slabs(add, jnp.zeros_like(self.columns[0]))[:, None]
+        by_slabs = partial(self._over_slabs, add, jnp.zeros_like(self.columns[0]))
+        return by_platform(cpu=lambda: dot(self.weight, self.columns), accelerator=by_slabs)[
+            :, None
+        ]
 
     def costs(self, time: Float[Array, " arcs"]) -> SlotValues:
         """The total time of each column in use."""
@@ -105,7 +108,8 @@ class Pool(NamedTuple):
         def put(cost: Array, slot: Array, columns: Array) -> Array:
             return cost.at[slot].set((columns * time).sum(axis=1), mode="drop")
 
-        return self._over_slabs(put, jnp.zeros_like(self.weight))
+        by_slabs = partial(self._over_slabs, put, jnp.zeros_like(self.weight))
+        return by_platform(cpu=lambda: dot(self.columns, time), accelerator=by_slabs)
 
     def _over_slabs(self, work: Callable[[Array, Array, Array], Array], total: Array) -> Array:
         """Fold `work(total, slots, columns)` up to the last slot in use, as most are empty.
@@ -156,7 +160,7 @@ class SimplicialDecomposition(Solver[Pool]):
     pool_size: int
     first_damping: float = 0.1
     most_damping: float = 1e3
-    least_gain: float = 0.05
+    least_gain: float = 0.2
     passes: int = 2
     step_tolerance: float = 0.1
     patience: int = 100
@@ -325,7 +329,7 @@ def _admit(
     """Put the loadings that gain most into free slots. Also returns each column's total time."""
     origins, time = len(seen.loading), seen.time[:, 0]
     is_used = pool.weight > 0
-    cost, least = pool.costs(time), (seen.loading * time).sum(axis=1)
+    cost, least = pool.costs(time), dot(seen.loading, time)
     best = jnp.full_like(least, jnp.inf)
     best = best.at[pool.origin].min(jnp.where(is_used, cost, jnp.inf), **IN_BOUNDS)
     gain = best - least
