@@ -127,8 +127,30 @@ class ArcSupply:
         return len(self.arc_index.group_link)
 
     def lanes(self) -> Lanes:
-        """A group is green while any of its phases is, at their mean saturation flow."""
         arc_index, count = self.arc_index, self.arc_index.signalised
+        green, saturation, cycle = self._at_signals()
+        capacity = self.capacity[arc_index.group_link]
+        is_closed, capacity = capacity == 0, capacity[count:]
+        link = LinkData(
+            free_flow_time=self.free_flow_time[arc_index.group_link],
+            saturation_flow=jnp.where(is_closed, _STAND_IN, _stack(saturation, capacity)),
+            alpha=self.alpha[arc_index.group_link],
+            beta=self.beta[arc_index.group_link],
+            cycle=_stack(cycle, jnp.zeros_like(capacity)),
+            period=self.period,
+            seconds_per_unit=self.seconds_per_unit,
+        )
+        return Lanes(_stack(green, jnp.ones_like(capacity)), link, is_closed, self.cost, count)
+
+    def _at_signals(self) -> tuple[Factors, Factors, Factors]:
+        """The green ratio, saturation flow and cycle of each lane group that has a signal.
+
+        A group is green while any of its phases is, at their mean saturation flow.
+        """
+        arc_index, count = self.arc_index, self.arc_index.signalised
+        if not count:  # an empty index crashes JAX 0.11 on a mesh
+            nothing = jnp.zeros((0, self.splits.shape[1]), self.splits.dtype)
+            return nothing, nothing, nothing
         share, saturation = self.splits[arc_index.service_phase], self.service_saturation()
         if (members := arc_index.concurrent.service).size:
             edges = arc_index.concurrent.edges(
@@ -144,20 +166,7 @@ class ArcSupply:
             )
 
         cycle = self.group_cycle
-        cycle = cycle if self.factor is None else cycle * self.factor
-        others = arc_index.group_link[count:]
-        capacity = self.capacity[others]
-        is_closed = self.capacity[arc_index.group_link] == 0
-        link = LinkData(
-            free_flow_time=self.free_flow_time[arc_index.group_link],
-            saturation_flow=jnp.where(is_closed, _STAND_IN, _stack(saturation, capacity)),
-            alpha=self.alpha[arc_index.group_link],
-            beta=self.beta[arc_index.group_link],
-            cycle=_stack(cycle, jnp.zeros_like(capacity)),
-            period=self.period,
-            seconds_per_unit=self.seconds_per_unit,
-        )
-        return Lanes(_stack(green, jnp.ones_like(capacity)), link, is_closed, self.cost, count)
+        return green, saturation, cycle if self.factor is None else cycle * self.factor
 
     def service_saturation(self) -> ServiceValues:
         """Vehicles an hour of green. A road that was built closed may have none of its own."""

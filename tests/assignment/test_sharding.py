@@ -96,6 +96,15 @@ def check_types(problem, options):
     assert result.sharding.spec[0] == "plans"
 
 
+def check_empty_tables(signals):
+    """Without signals, or with one on every link, some arrays are empty."""
+    network = jaxsig.Network(from_node=[1, 1], to_node=[2, 2], free_flow_time=1, capacity=1000)
+    trips = jaxsig.Demand(origin=[1], destination=[2], flow=1)
+    problem, demands = jaxsig.build_problem(network, trips, *signals), np.array([[900.0], [1800]])
+    times = jax.jit(jax.vmap(partial(total_time, problem, {}, None)))
+    assert_allclose(times(sharded(demands, jax.make_mesh((2,), ("plans",)))), times(demands))
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     assert jax.device_count() == 2
@@ -105,6 +114,9 @@ def main():
     check_types(problem, {"offsets": np.array([0.0, 20.0])})
     check_types(problem, {"solver": "bfw"})
     check_types(problem.replace(route_choice=jaxsig.Logit(60.0)), {})
+    rows = {"junction": [2, 2], "phase": [1, 2], "from_node": [1, 1], "to_node": [2, 2]}
+    for signals in ([], [jaxsig.Signals(**rows, link_id=[1, 2])]):
+        check_empty_tables(signals)
 
 
 if __name__ == "__main__":
