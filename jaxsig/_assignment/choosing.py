@@ -8,10 +8,11 @@ from jaxsig._assignment.progression import WithProgression
 from jaxsig._assignment.solvers.devices import runs_on_cpu
 from jaxsig._assignment.solvers.frank_wolfe import MEMORY, FrankWolfe
 from jaxsig._assignment.solvers.logit import LogitNewton
+from jaxsig._assignment.solvers.pool import Pool, default_pool_size
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes, Sharing
 from jaxsig._assignment.solvers.route_rounds import KnownSizes
 from jaxsig._assignment.solvers.shortest_paths import Graph
-from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition, default_pool_size
+from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Solver
 from jaxsig._errors import InputError
 from jaxsig._model.route_choice import Logit

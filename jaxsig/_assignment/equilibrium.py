@@ -26,11 +26,12 @@ from jaxsig._assignment.result import Equilibrium, Measures, Shared, as_start, a
 from jaxsig._assignment.solvers.batching import for_any_plan, widen
 from jaxsig._assignment.solvers.chunks import compiled, one_thread_each
 from jaxsig._assignment.solvers.kernels import bounded_jit
+from jaxsig._assignment.solvers.pool import Pool
 from jaxsig._assignment.solvers.route_generation import NewtonOnRoutes
 from jaxsig._assignment.solvers.route_set import PackedRoutes
 from jaxsig._assignment.solvers.sharding import under_any_mesh
 from jaxsig._assignment.solvers.shortest_paths import Graph
-from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
+from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
 from jaxsig._assignment.solvers.supply import ArcValues, PairValues
 from jaxsig._errors import InputError

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsig._assignment.solvers.pool import Pool
 from jaxsig._assignment.solvers.route_set import PackedRoutes, RouteSet
-from jaxsig._assignment.solvers.simplicial import Pool
 from jaxsig._assignment.solvers.solver import Solution
 from jaxsig._model.costs import HOUR
 from jaxsig._model.layout import ArcIndex

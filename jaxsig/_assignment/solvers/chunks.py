@@ -40,6 +40,7 @@ Positions = Int[np.ndarray, " plans"]  # positions in a batch
 _CPU_WIDTHS = (1, 8, CPU_WIDTH)
 _ACCELERATOR_WIDTHS = (1, 64, 256, 1024, 2048, 4096, 8192, 16384)
 _CHEAP_WIDTHS = (16, 256)
+_WARP = 32  # lanes that a GPU moves together
 _FEW_LOADINGS = 2**17  # origins times arcs
 _WAVES_HELD = 32  # between two gatherings of results
 
@@ -192,7 +193,7 @@ class Chunks:
         return list(threads.map(run, range(len(chunks))))
 
     def take(self, batch: T, plans: Positions) -> T:
-        """These plans of a pytree of NumPy arrays, repeated to fill a chunk."""
+        """These plans of a pytree, repeated to fill a chunk."""
         return take(batch, np.resize(plans, self.width))
 
     def run(self, kernel: Callable[..., T], *batch: Batched) -> T:
@@ -238,9 +239,8 @@ def chunks_for(
         width = max(width for width in _CPU_WIDTHS if width <= widest)
     else:  # each device has a memory of its own, and hardly notices a few empty lanes
         workers = min(len(devices), plans)
-        width = min(
-            _accelerator_width(-(-plans // workers)), affordable - affordable % 32 or affordable
-        )
+        widest = affordable - affordable % _WARP or affordable
+        width = min(_accelerator_width(-(-plans // workers)), widest)
     return Chunks(width, tuple(devices[worker % len(devices)] for worker in range(workers)))
 
 
@@ -255,9 +255,9 @@ def take(batch: T, plans: Positions) -> T:
     def of_leaf(leaf: Any) -> Any:
         if leaf.shape[-1] == 1:
             return leaf
-        return (
-            leaf[..., plans] if isinstance(leaf, np.ndarray) else _take_on_device(leaf, plans, -1)
-        )
+        if isinstance(leaf, np.ndarray):
+            return leaf[..., plans]
+        return _take_on_device(leaf, plans, -1)
 
     return jax.tree.map(of_leaf, batch)
 
@@ -267,7 +267,7 @@ def put(values: Any, plans: Positions, new: np.ndarray) -> Any:
     if isinstance(values, np.ndarray):
         values[..., plans] = new
         return values
-    padded = np.resize(np.arange(len(plans)), _accelerator_width(len(plans)))
+    padded = np.resize(np.arange(len(plans)), max(len(plans), _accelerator_width(len(plans))))
     return _put_on_device(values, plans[padded], new[..., padded])
 
 

@@ -78,7 +78,8 @@ class LogitNewton(Solver[None]):
         return each_plan(of_one, task.supply, task.demand, flow)
 
     def entries_per_plan(self, graph: Any) -> int:
-        return 8 * graph.moves.graph.sweeps.size * graph.moves.graph.origins.shape[1]
+        own = graph.moves.graph
+        return graph.entries_per_plan + 4 * own.sweeps.size * own.origins.shape[1]
 
     def _iterate_one(self, moves: Moves, task: Any, flow: ArcValues) -> Solution[None]:
         """Each pass loads the trips at one trial. It takes that point, or shortens the step.

@@ -20,6 +20,7 @@ from jaxsig._assignment.solvers.choices import OptionValues, choice_sizes
 from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, put, take
 from jaxsig._assignment.solvers.derivative import flow_on_routes
 from jaxsig._assignment.solvers.devices import runs_on_cpu
+from jaxsig._assignment.solvers.pool import Pool
 from jaxsig._assignment.solvers.route_rounds import (
     Rounds,
     RoundSettings,
@@ -28,7 +29,7 @@ from jaxsig._assignment.solvers.route_rounds import (
 )
 from jaxsig._assignment.solvers.route_set import PackedRoutes, RouteSet
 from jaxsig._assignment.solvers.shortest_paths import Graph
-from jaxsig._assignment.solvers.simplicial import Pool, SimplicialDecomposition
+from jaxsig._assignment.solvers.simplicial import SimplicialDecomposition
 from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
 from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, PairValues, Supply
 
