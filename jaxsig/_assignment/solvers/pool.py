@@ -9,20 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsig._assignment.solvers.batching import (
-    most_of_all_plans,
-)
+from jaxsig._assignment.solvers.batching import most_of_all_plans
 from jaxsig._assignment.solvers.devices import by_platform
-from jaxsig._assignment.solvers.linear_algebra import (
-    IN_BOUNDS,
-    dot,
-)
+from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, dot
 from jaxsig._assignment.solvers.shortest_paths import Graph
-from jaxsig._assignment.solvers.supply import (
-    AnyArray,
-    ArcValues,
-    OriginFlows,
-)
+from jaxsig._assignment.solvers.supply import AnyArray, ArcValues, OriginFlows
 
 SlotValues = Float[Array, " slots"]
 

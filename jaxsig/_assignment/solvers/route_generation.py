@@ -10,12 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsig._assignment.solvers import newton
-from jaxsig._assignment.solvers.batching import (
-    batch_size,
-    each_plan,
-    for_any_plan,
-    plan_by_plan,
-)
+from jaxsig._assignment.solvers.batching import batch_size, each_plan, for_any_plan, plan_by_plan
 from jaxsig._assignment.solvers.choices import OptionValues, choice_sizes
 from jaxsig._assignment.solvers.chunks import Chunks, Positions, concatenate, put, take
 from jaxsig._assignment.solvers.derivative import flow_on_routes

@@ -16,12 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsig._assignment.solvers.batching import (
-    batch_size,
-    each_plan,
-    for_any_plan,
-    plan_by_plan,
-)
+from jaxsig._assignment.solvers.batching import batch_size, each_plan, for_any_plan, plan_by_plan
 from jaxsig._assignment.solvers.chunks import Chunks, compiled, one_thread_each, take
 from jaxsig._assignment.solvers.detours import flow_of_origins
 from jaxsig._assignment.solvers.devices import resident
