@@ -38,6 +38,9 @@ def runs_on_cpu() -> bool:
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """Call the function that suits the device for which the code is compiled."""
+    if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        # The device is known, as in every chunk outside `jit`, so the other need not be traced.
+        return (cpu if runs_on_cpu() else accelerator)(*arguments)
     return lax.platform_dependent(*arguments, **{_CPU: cpu}, default=accelerator)
 
 
