@@ -86,7 +86,7 @@ def _paths(graph: Graph, supply: Supply, flow: ArcValues) -> tuple[ArcValues, Sh
     return arc_time, shortest_paths(graph, arc_time)
 
 
-@compiled
+@partial(compiled, quickly=True)
 def _gaps(
     graph: Graph, demand: PairValues, flow: ArcValues, time: ArcValues, arrivals: Any
 ) -> tuple[PairValues, PlanValues]:
@@ -101,11 +101,13 @@ _sweeps = compiled(newton.solve, quickly=True, static_argnums=0)
 def shortest_routes(graph: Graph, task: Task, chunks: Chunks, flow: ArcValues) -> Routes:
     """One for each pair, under the first plan and its flows."""
     flow, pairs = np.repeat(flow[:, :1], chunks.width, axis=1), np.arange(len(task.demand))
-    first = np.array([0])
-    *_, trees = _survey(
-        graph, chunks.take(task, first), chunks, flow, is_single=batch_size(task) == 1
-    )
-    return _traced(graph, trees, first, pairs, 0 * pairs)
+
+    def trace_all(plans: Positions) -> Routes:
+        own = chunks.take(task, plans)
+        *_, trees = _survey(graph, own, chunks, flow, is_single=batch_size(task) == 1)
+        return _traced(graph, trees, plans, pairs, 0 * pairs)
+
+    return chunks.map(trace_all, np.array([0]))[0]
 
 
 def on_known_routes(
