@@ -97,7 +97,8 @@ def compiled(
     def version(*, quickly: bool, once: bool) -> Any:
         # XLA's own threads lose time on operations this small; the cores take a chunk each instead.
         options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-        if jax.__version_info__ < (0, 13):  # it times each fusion in several forms as it compiles
+        # JAX 0.11.2 met an illegal address on an H100 while it tuned a fusion for Chicago-Sketch.
+        if jax.__version_info__ < (0, 13):
             options["xla_gpu_experimental_enable_fusion_autotuner"] = False
         if once:
             options["xla_backend_optimization_level"] = 0
