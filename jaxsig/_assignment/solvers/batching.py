@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxsig._assignment.solvers.devices import accelerator_memory, by_platform, cpu_memory
+from jaxsig._assignment.solvers.devices import CPU_MEMORY, accelerator_memory, by_platform
 from jaxsig._assignment.solvers.sharding import on_each_device
 
 Batched = Any  # a pytree whose leaves all end in the batch axis
@@ -32,7 +32,7 @@ def batched(kernel: Kernel) -> Kernel:
     @jax.custom_batching.custom_vmap
     def folded(shared: Any, plans: Batched) -> Batched:
         whole, plan_bytes = partial(kernel, shared), _BYTES * shared.entries_per_plan
-        narrow = min(CPU_WIDTH, cpu_memory() // plan_bytes)
+        narrow = min(CPU_WIDTH, CPU_MEMORY // plan_bytes)
         if batch_size(plans) <= max(narrow, 1):
             return whole(*plans)
         chunks = partial(_in_chunks, whole, -1, jax.tree.map(lambda x: x.shape[-1] > 1, plans))

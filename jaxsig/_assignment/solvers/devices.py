@@ -10,8 +10,9 @@ from jax import lax
 
 T = TypeVar("T")
 
+CPU_MEMORY = 2**30  # bytes, for all the chunks in progress together
+
 _CPU = "cpu"  # the one platform on which every further plan of a batch takes its own time
-_CPU_MEMORY = 2**30  # bytes
 _ACCELERATOR_MEMORY = 2**33  # bytes, for one that is not at hand or does not say
 _MOST_MEMORY = 2**34  # bytes, so that the flat indices of a chunk fit in 32 bits
 _MEMORY_SHARE = 1 / 6  # which leaves room for the results, and for the user's own arrays
@@ -50,13 +51,8 @@ def accelerator_memory() -> int:
     return min(int(_MEMORY_SHARE * limit), _MOST_MEMORY) if limit else _ACCELERATOR_MEMORY
 
 
-def cpu_memory() -> int:
-    """The bytes that all the chunks in progress may work in on a CPU."""
-    return _CPU_MEMORY
-
-
 def default_memory() -> int:
-    return cpu_memory() if runs_on_cpu() else accelerator_memory()
+    return CPU_MEMORY if runs_on_cpu() else accelerator_memory()
 
 
 def resident(arrays: T) -> T:

@@ -257,7 +257,8 @@ class Rounds:
             own = fetch_some(time, lacking), fetch_some(shortest, lacking)
             pair, column = np.nonzero(self._lacks_route(*own, *take((demand, is_met), lacking)))
             is_met[lacking[column]] = False
-        new_routes = np.bincount(lacking[column], minlength=len(plans)) / len(demand)  # a pair
+        # The new routes are counted for each pair.
+        new_routes = np.bincount(lacking[column], minlength=len(plans)) / len(demand)
         outcome = (*fetch((flow, shares, damping), len(plans)), gap, is_met, new_routes)
         return outcome, _traced(self._graph, trees, lacking, pair, column) if pair.size else None
 
