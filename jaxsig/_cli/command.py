@@ -145,7 +145,6 @@ def conclude(summary: Mapping[str, Any], out: str | None, *, kept: str) -> Exit:
         from jaxsig._results.folder import REPORT, SUMMARY
 
         files = sorted([*summary["files"], SUMMARY], key=lambda name: name != REPORT)
-        files += [f"stage-{number}/" for number, _ in enumerate(summary.get("stages", ()), 1)]
         say(f"Wrote to {out}: {', '.join(files)}")
     if summary.get("interrupted"):
         return Exit.INTERRUPTED

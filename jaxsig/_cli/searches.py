@@ -142,20 +142,17 @@ class SearchOptions(StartOptions, EquilibriumOptions, total=False):
         bool | None,
         option(
             None,
-            "Keep to plans that also work before drivers adapt (default for SUMO and UTDF).",
+            "Keep to plans that also work before drivers adapt (default for SUMO, UTDF, GMNS).",
             "--guard/--no-guard",
         ),
-    ]
-    stages: Annotated[
-        int | None,
-        option("N", "Find up to N guarded plans, to put into service in turn: stage-1/, ..."),
     ]
     simulate: Annotated[
         bool | None,
         option(
             None,
-            "Improve the plan in SUMO. Keep today's plan unless the new one beats it.",
-            "--simulate",
+            "A SUMO plan is checked in SUMO by default. --simulate also improves it there, which "
+            "takes longer; --no-simulate skips the check.",
+            "--simulate/--no-simulate",
         ),
     ]
     days: Annotated[

@@ -40,15 +40,6 @@ _WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of
 _ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together have the rest
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
 
-_LEARNT = 0.5  # the share of delay that drivers count, if they are slow to settle to a stage
-# The share by which a stage may raise the total time of any pattern. Now and then real drivers
-# crowd a quick road past its capacity, and a stage that comes on such a day costs far more.
-_FIRST_DAY = 0.08
-_STIFFNESS = 200.0  # of the penalty on a stage that raises it by more
-# Real drivers may be on a lane group that every pattern leaves nearly empty.
-_CAPACITY_KEPT = 0.8  # the share of each lane group's capacity that a stage leaves it
-_STARVING = 2.0  # times the total time, for the square of each share that is cut beyond that
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,50 +49,41 @@ class Guard:
     Attributes:
         supply: Under today's plan, with progression if any signals keep time together.
         flows: The patterns, for each of the demands.
-        totals: Each pattern's total time under today's plan.
         longest_queues: The vehicles that each block holds, or today's queue if that is longer.
         expected_cost: For the equilibrium and all patterns but the first. Today's routes keep the
             problem's own cost, whose greater delay near capacity leaves them a reserve.
         people: If the totals are person-hours.
-        is_stage: Whether the patterns only limit how far the plan goes, as later stages go on.
     """
 
     supply: ArcSupply
     demands: Demands
     flows: Patterns
-    totals: Float[Any, "patterns scenarios"]
     longest_queues: Float[Any, "patterns signalised scenarios"]
     expected_cost: Cost = field(metadata={"static": True})
     people: People | None = None
-    is_stage: bool = field(default=False, metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, demands: Demands, *, is_stage: bool = False) -> "Guard":
+    def of(cls, problem: Problem, demands: Demands) -> "Guard":
         """For the routes that drivers may be on under a problem's current plan."""
         plan = problem.current_plan
         timed = plan.cycles[~np.isnan(plan.offsets)]
         progression = problem.progression or len(np.unique(timed)) < len(timed)
         supply = arc_supply(problem, plan, progression=progression, on_host=True)
-        drivers = problem.replace(delay_weight=_LEARNT) if is_stage else problem
-        flows = _patterns(drivers, demands, progression=progression)
-        people = people_of(problem)
-        totals, queues = _today(supply, demands, flows, people)
+        flows = _patterns(problem, demands, progression=progression)
         is_light = problem._provenance.defaults.has_light_delay and problem.cost is hcm
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
             supply=supply,
             demands=demands,
             flows=flows,
-            totals=np.asarray(totals),
-            longest_queues=np.maximum(queues, storage[:, None]),
+            longest_queues=np.maximum(_todays_queues(supply, flows), storage[:, None]),
             expected_cost=hcm_with_steady_traffic if is_light else supply.cost,
-            people=people,
-            is_stage=is_stage,
+            people=people_of(problem),
         )
 
     def typical_flows(self, adapted: Float[Any, "arcs scenarios"]) -> Any:
         """One set of flows that stands for the patterns and a plan's equilibrium together."""
-        return adapted if self.is_stage else _mixed(adapted, self.flows)
+        return _mixed(adapted, self.flows)
 
     def __call__(
         self, supply: ArcSupply, demand: Demands, flow: ArcValues, at_equilibrium: Totals
@@ -116,13 +98,6 @@ class Guard:
         spillback = _mean(_spillback(_queues(roads, patterns), longest))
         spillback += _spillback(mean_queues(supply, flow), longest.max(axis=0))
         spillback *= 1 if self.people is None else self.people.per_vehicle
-        if self.is_stage:
-            roads = with_progression(roads, demand, _mean(patterns))
-            before, unadapted = self.totals[:, own], _totals(roads, patterns, self.people)
-            too_much = jnp.maximum(unadapted / before - 1 - _FIRST_DAY, 0)
-            kept = supply.lanes().capacity / self.supply.lanes().capacity
-            starved = _STARVING * (jnp.maximum(_CAPACITY_KEPT - kept, 0) ** 2).sum(axis=0)
-            return at_equilibrium + spillback + _mean(before * (_STIFFNESS * too_much**2 + starved))
 
         # One set of platoons serves all flows, as it takes most of the time.
         roads = with_progression(roads, demand, _mixed(flow, patterns))
@@ -155,15 +130,6 @@ def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patte
     return np.array(flows)
 
 
-@partial(compiled, once=True)
-def _today(
-    supply: ArcSupply, demands: Demands, flows: Patterns, people: People | None
-) -> tuple[Float[Array, "patterns scenarios"], Queues]:
-    """The total time of each pattern under today's plan, and its queues."""
-    timed = with_progression(supply, demands, _mean(flows))
-    return _totals(timed, flows, people), _queues(supply, flows)
-
-
 def _totals(
     supply: ArcSupply, flows: Patterns, people: People | None
 ) -> Float[Array, "patterns batch"]:
@@ -172,6 +138,9 @@ def _totals(
 
 def _queues(supply: ArcSupply, flows: Patterns) -> Queues:
     return jax.vmap(partial(mean_queues, supply))(flows)
+
+
+_todays_queues = compiled(_queues, once=True)
 
 
 def _spillback(queues: Queues, longest: Queues) -> Float[Array, "*patterns batch"]:

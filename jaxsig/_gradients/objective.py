@@ -153,7 +153,7 @@ class Objective:
     @property
     def counts_first_day(self) -> bool:
         """Whether the values include the total on today's routes, as under the guard."""
-        return self._criterion.guard is not None and not self._criterion.guard.is_stage
+        return self._criterion.guard is not None
 
     @property
     def shares_routes(self) -> bool:
@@ -342,9 +342,9 @@ class Objective:
             "ps...,s->p...", rows.reshape(-1, len(self._weights), *rows.shape[1:]), self._weights
         )
 
-    def _guarded(self, *, is_stage: bool) -> Self:
+    def _guarded(self) -> Self:
         """The total time, with the guard for the problem's current plan."""
-        guard = Guard.of(self.problem, self._demands.T, is_stage=is_stage)
+        guard = Guard.of(self.problem, self._demands.T)
         return self._replace(_criterion=replace(self._criterion, guard=guard), _is_total_time=False)
 
     def _within(self, space: PlanSpace, deadline: float) -> Self:

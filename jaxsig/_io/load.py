@@ -75,7 +75,7 @@ def load(
     logit_scale: float | None = None,
     free_routes: bool = False,
     occupancy: Mapping[str, float] | str | None = None,
-    period: float = HOUR,
+    period: float | None = None,
     progression: bool = False,
     skip_unroutable: bool = False,
     dtype: DTypeLike | None = None,
@@ -124,7 +124,8 @@ def load(
         route_choice: "wardrop" (the default), "logit" or "system-optimum", or such an object.
             Demand that is estimated or cut is still found under Wardrop's equilibrium.
         logit_scale: Seconds, for "logit", which it implies; by default 30.
-        period: Seconds over which queues build, for the Webster and HCM costs.
+        period: Seconds over which queues build, for the Webster and HCM costs. By default an hour,
+            but 15 minutes for a UTDF file.
         progression: Whether to model platoons between signals, so that offsets affect delay.
         skip_unroutable: Leave out trips without a route, and list them in `Problem.skipped`.
         dtype: float64, the default, needs JAX's 64-bit mode; float32 reaches looser gaps.
@@ -338,12 +339,13 @@ def problem_of(
         scenario.network,
         demand,
         scenario.signals,
-        cost=scenario.cost if options.cost is None else options.cost,
+        cost=_stated(options.cost, scenario.cost),
         notes=scenario.notes,
         demand_scale=options.demand_scale,
         toll_factor=options.toll_factor,
         distance_factor=options.distance_factor,
-        period=options.period,
+        delay_weight=_stated(options.delay_weight, scenario.delay_weight),
+        period=_stated(options.period, scenario.period),
         skip_unroutable=options.skip_unroutable,
         dtype=options.dtype,
     ).replace(route_choice=route_choice_of(options.route_choice, options.logit_scale))
@@ -352,8 +354,6 @@ def problem_of(
         original=scenario.original,
         defaults=scenario.defaults,
         counts=scenario.counts,
-        had_time_as_toll=scenario.delay_weight != 1,
-        former_flows=scenario.former_flows,
         who_chooses=scenario.who_chooses,
         demand_scale=options.demand_scale,
     )
@@ -361,15 +361,7 @@ def problem_of(
     has_offsets = scenario.signals and not np.isnan(scenario.signals.offset).all()
     if not scenario.has_own_signals and has_offsets and timing_files(problem).controller_ids:
         problem = with_offsets_taken(problem)
-    if (weight := options.delay_weight) is not None:
-        check_numbers(delay_weight=weight)
-        return problem.replace(delay_weight=weight)
-    if scenario.delay_weight == 1:
-        return problem
-    # A toll factor adds to the one that stood for the format's own weight in the first releases.
-    weight = 1 / (1 / scenario.delay_weight + options.toll_factor)
-    distance_factor = weight * options.distance_factor
-    return problem.replace(delay_weight=weight, toll_factor=0, distance_factor=distance_factor)
+    return problem
 
 
 def estimate_scenario(scenario: Scenario, options: LoadOptions, **fit: Any) -> DemandEstimate:
@@ -400,6 +392,10 @@ def _zones(scenario: Scenario) -> tuple[Label, ...]:
     ends = {*demand.origin, *demand.destination} if demand else network.no_through
     zones = tuple(node for node in network.nodes if node in ends)
     return zones if len(zones) > 1 else network.nodes
+
+
+def _stated(option: Any, default: Any) -> Any:
+    return default if option is None else option
 
 
 def _spelt(option: str) -> str:

@@ -45,7 +45,7 @@ class LoadOptions:
     occupancy: Mapping[str, float] | str | None = None
     route_choice: str | RouteChoice | None = None
     logit_scale: float | None = None
-    period: float = HOUR
+    period: float | None = None
     progression: bool = False
     skip_unroutable: bool = False
     dtype: DTypeLike | None = None

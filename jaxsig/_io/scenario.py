@@ -8,11 +8,12 @@ from typing import Protocol
 
 from jaxsig._errors import InputError
 from jaxsig._model.columns import Label
+from jaxsig._model.costs import HOUR
 from jaxsig._model.counts import Counts
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import Network
 from jaxsig._model.originals import TimingFiles
-from jaxsig._model.problem import FormerFlows, SearchDefaults
+from jaxsig._model.problem import SearchDefaults
 from jaxsig._model.signals import Signals
 
 # By role: "network", "demand", "signals", and a format's own. A role that starts with "signal"
@@ -28,7 +29,7 @@ class Scenario:
         cost: The format's default cost.
         delay_weight: The share of delay that the format's own drivers count.
         who_chooses: For a note, which vehicles choose their route, in a format where not all do.
-        former_flows: The saturation flows that earlier releases read, where they were wrong.
+        period: The seconds over which its flows last, and queues build.
         defaults: For searches of the format's own signals.
         signal_nodes: The nodes marked as having a signal, if the format marks any.
         capacity_is_saturation: Whether capacities are flows in green, before any signal's share.
@@ -47,7 +48,7 @@ class Scenario:
     cost: str = "bpr"
     delay_weight: float = 1.0
     who_chooses: str = ""
-    former_flows: FormerFlows = field(default_factory=dict)
+    period: float = HOUR
     defaults: SearchDefaults = field(default_factory=SearchDefaults)
     signal_nodes: frozenset[Label] | None = None
     capacity_is_saturation: bool = False

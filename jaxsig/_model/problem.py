@@ -34,12 +34,8 @@ from jaxsig._model.route_choice import (
 )
 from jaxsig._model.signals import NO_SIGNALS, Signals
 
-# By a stop line's node and its saturation flow to a tenth: the veh/h that the first releases read.
-FormerFlows = dict[tuple[Label | None, float], float]
-
 _POSITIVE = ("saturation_flow", "period", "scale")
 _AMOUNTS = ("demand", "splits")
-_WEIGHTS = {"toll_factor", "distance_factor"}
 _SINGLE_PRECISION = 1e-6  # of a cycle, by which a plan may miss being feasible
 _EXACT = 1e-14  # a plan this near the feasible set keeps its last digit
 
@@ -74,9 +70,6 @@ class Provenance:
     notes: tuple[str, ...] = ()
     original: Original | None = None
     defaults: SearchDefaults = dataclasses.field(default_factory=SearchDefaults)
-    # The first releases had no delay weight, and gave these roads their free-flow time as a toll.
-    had_time_as_toll: bool = False
-    former_flows: FormerFlows = dataclasses.field(default_factory=dict)
     who_chooses: str = ""  # which vehicles choose their route, in a format where not all do
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False)  # never to overwrite
     # If offsets replace the format's own: by junction, each one and its seconds after that one.
@@ -236,8 +229,6 @@ class Problem:
         """
         if "current_plan" in changes:
             return with_plan(self, changes.pop("current_plan")).replace(**changes)
-        if self._provenance.had_time_as_toll:
-            changes = _with_toll_as_weight(self, changes)
         current: dict[str, Any] = dict.fromkeys(("cost", "progression", "route_choice"))
         current = inputs_of(self) | current
         for name, value in changes.items():
@@ -450,22 +441,6 @@ def _as_stated(seconds: np.ndarray, stated: np.ndarray) -> np.ndarray:
     tenths = np.round(seconds, 1)
     seconds = np.where(np.isclose(seconds, tenths, 2e-7, 0), tenths, seconds)
     return np.where(np.isclose(seconds, stated, _SINGLE_PRECISION, 0), stated, seconds)
-
-
-def _with_toll_as_weight(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
-    """Changes that keep their meaning on roads whose toll used to be their free-flow time.
-
-    A toll factor of x then made drivers count 1 / (1 + x) of the delay, and of any distance weight.
-    """
-    if changes.keys() & {"delay_weight", "toll"} or not changes.keys() & _WEIGHTS:
-        return changes
-    toll_factor = changes.get("toll_factor", 1 / problem.delay_weight - 1)
-    distance_factor = changes.get("distance_factor", problem.distance_factor / problem.delay_weight)
-    if _is_known(toll_factor):
-        raise_faults(value_faults("toll_factor", np.asarray(toll_factor, float)))
-    weight = 1 / (1 + toll_factor)
-    changes = {name: value for name, value in changes.items() if name != "toll_factor"}
-    return changes | {"delay_weight": weight, "distance_factor": weight * distance_factor}
 
 
 def _cost_function(cost: str | Cost) -> Cost:

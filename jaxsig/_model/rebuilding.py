@@ -61,8 +61,6 @@ def rebuilt(
         files=problem._provenance.files,
         taken_offsets=problem._provenance.taken_offsets,
         defaults=problem._provenance.defaults,
-        had_time_as_toll=problem._provenance.had_time_as_toll,
-        former_flows=problem._provenance.former_flows,
         who_chooses=problem._provenance.who_chooses,
         occupancy=problem._provenance.occupancy,
         demand_scale=problem._provenance.demand_scale,
@@ -101,35 +99,11 @@ def hashed_inputs(problem: Problem) -> dict[str, Any]:
     Their names and order are frozen. A newer input joins them only where it is not at its default.
     """
     arrays = {name: getattr(problem, name) for name in _FIRST_INPUTS}
-    if problem._provenance.former_flows:
-        arrays |= _before_correction(problem)
-    weight = float(problem.delay_weight)
-    if problem._provenance.had_time_as_toll and weight and not np.any(problem.toll):
-        arrays["toll"] = problem.network.free_flow_time.astype(problem.dtype)
-        factors = {
-            "toll_factor": 1 / weight - 1,
-            "distance_factor": problem.distance_factor / weight,
-        }
-        arrays |= {
-            name: np.asarray(float(f"{x:.6g}"), problem.dtype) for name, x in factors.items()
-        }
-    elif weight != 1:
+    if problem.delay_weight != 1:
         arrays["delay_weight"] = problem.delay_weight
     if not isinstance(choice := problem.route_choice, Wardrop):
         arrays |= {"route_choice": route_choice_name(choice), **vars(choice)}
     return arrays
-
-
-def _before_correction(problem: Problem) -> dict[str, Any]:
-    """The capacities and saturation flows that the first releases read from the same files."""
-    former, signals = problem._provenance.former_flows, problem._layout.signals
-    links = zip(problem.network.to_node, problem.capacity.tolist(), strict=True)
-    rows = zip(signals.to_node, problem.saturation_flow.tolist(), strict=True)
-    rounded = {key: round(flow, 1) for key, flow in former.items()}  # as in the signal table
-    return {
-        name: np.array([own.get((node, round(x, 1)), x) for node, x in values], problem.dtype)
-        for name, own, values in (("capacity", former, links), ("saturation_flow", rounded, rows))
-    }
 
 
 def demand_source(problem: Problem) -> str | None:

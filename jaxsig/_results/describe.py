@@ -150,7 +150,6 @@ def _planned(problem: Problem, outcome: Result | Equilibrium) -> Problem:
         return replace(with_plan(problem, outcome.plan), progression=progression)
     found = outcome.problem
     problem = replace(problem, progression=found.progression, _layout=found._layout)
-    problem = replace(problem, delay_weight=found.delay_weight)  # which stages set
     return with_plan(problem, outcome.plan)
 
 
@@ -192,10 +191,10 @@ def _search_summary(
         **({} if search.lower_bound is None else {"lower_bound": search.lower_bound}),
         **(objectives if search._objectives else {}),
         **{key: value for key, value in search.details.items() if key in _TRIP_TIMES},
-        **_first_day(search),
+        "first_day_total_time": search.first_day_total_time,
+        "first_day_over_capacity": search.first_day_over_capacity,
         "guarded": search.guarded,
         "doubts": search.doubts,
-        **({"stages": [_stage_summary(x) for x in search.stages]} if search.stages else {}),
         "seconds": search.seconds,
         "equilibria": search.equilibria,
         "method": search.method,
@@ -205,17 +204,6 @@ def _search_summary(
         "interrupted": search.stop_reason == INTERRUPTED,
         "details": search.details,
     }
-
-
-def _first_day(search: Result) -> dict[str, Any]:
-    return {
-        "first_day_total_time": search.first_day_total_time,
-        "first_day_over_capacity": search.first_day_over_capacity,
-    }
-
-
-def _stage_summary(stage: Result) -> dict[str, Any]:
-    return {"total_time": stage.total_time, **_first_day(stage)}
 
 
 def _settled_options(problem: Problem, equilibrium: Equilibrium) -> dict[str, Any]:

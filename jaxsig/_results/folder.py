@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -72,38 +71,8 @@ def write_results(
     beside = (Path(path).with_name(n) for path in known for n in contents if n not in _OWN_FILES)
     protected: list[PathLike] = [*hashes, *beside, *input_paths(problem)]
     with reserved(folder, contents, inputs=protected):
-        if isinstance(result, Result):
-            write_stages(folder, problem, result, results.summary, inputs=protected)
         replace_run(folder, contents, inputs=protected)
         add_report(folder, results, inputs=protected)
-
-
-def write_stages(
-    folder: PathLike,
-    problem: Problem,
-    result: Result,
-    summary: Mapping[str, Any],
-    *,
-    inputs: Collection[PathLike],
-) -> None:
-    """A result folder for each stage of a search, in place of the stages of an earlier run."""
-    hashes = {read["path"]: read["sha256"] for read in summary["inputs"]}
-    for number, stage in enumerate(result.stages, 1):
-        own = describe(problem, stage, inputs=hashes, options=summary["options"])
-        results, contents = assemble(own)
-        replace_run(stage_folder(folder, number), contents, inputs=inputs)
-        add_report(stage_folder(folder, number), results, inputs=inputs)
-        problem = stage.problem
-    for number in count(len(result.stages) + 1):
-        if not _earlier_files(stale := stage_folder(folder, number)):
-            break
-        _remove(_earlier_files(stale) | {stale / SUMMARY: True}, inputs=inputs)
-        with suppress(OSError):  # it holds files of the user's
-            stale.rmdir()
-
-
-def stage_folder(folder: PathLike, number: int) -> Path:
-    return Path(folder, f"stage-{number}").expanduser()
 
 
 def file_names(problem: Problem, command: str, options: Mapping[str, Any]) -> list[str]:

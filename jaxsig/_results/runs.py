@@ -36,17 +36,14 @@ from jaxsig._results.folder import (
     USUAL_FILES,
     add_report,
     assemble,
-    check_folder,
     file_names,
     hash_files,
     replace_run,
     reserved,
-    stage_folder,
-    write_stages,
 )
 from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import StoredResults, amended, warned
-from jaxsig._search import finished_runs, stages
+from jaxsig._search import finished_runs
 from jaxsig._search.loop import Progress
 from jaxsig._search.optimize import optimize
 from jaxsig._search.result import Result, SearchInterrupted
@@ -134,7 +131,7 @@ class Run:
         if demand_scales:
             own["demand_scales"] = demand_scales
             options["demands"] = np.outer(demand_scales, self.problem.demand)
-        with self._reserved("optimize", vary=options.get("vary"), stages=options.get("stages")):
+        with self._reserved("optimize", vary=options.get("vary")):
             if self.out is not None and options.get("checkpoint") is None:
                 scratch = options["checkpoint"] = Path(self.out, CHECKPOINT).expanduser()
             try:
@@ -144,12 +141,9 @@ class Run:
             except ConvergenceError:  # without `strict`, only if the first times are not finite
                 raise InputError(_OVERFLOW) from None
             results = self._described(result, with_defaults(optimize, options) | own)
-            if self.out is not None:
-                write_stages(self.out, self.problem, result, results.summary, inputs=self.inputs)
             results = self._stored(results)
             if scratch is not None and not results.summary["interrupted"]:
-                later = scratch.parent.glob(f"{scratch.name}{stages.SUFFIX}*")
-                for path in (scratch, Path(f"{scratch}{finished_runs.SUFFIX}"), *later):
+                for path in (scratch, Path(f"{scratch}{finished_runs.SUFFIX}")):
                     path.unlink(missing_ok=True)
             return self._reported(results)
 
@@ -185,8 +179,6 @@ class Run:
         if self.out is None:
             return nullcontext()
         names = file_names(self.problem, command, {**self.options, **options})
-        for number in range(1, 1 + (options.get("stages") or 0)):
-            check_folder(stage_folder(self.out, number), names, inputs=self.inputs)
         return reserved(self.out, names, inputs=self.inputs)
 
     def _described(

@@ -90,21 +90,14 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
 
 
 def first_day_lines(summary: Mapping[str, Any]) -> list[str]:
-    """The new plan on today's routes, and each stage on the routes of the one before."""
-
-    def first_day(run: Mapping[str, Any]) -> str:
-        total = math.inf if (known := run["first_day_total_time"]) is None else known
-        over = how_many(run["first_day_over_capacity"], "lane group")
-        return f"{total:,.3f} veh-h with {over} over capacity"
-
-    if "first_day_total_time" not in summary:  # of an earlier release
+    """The new plan on today's routes, if the summary has it."""
+    if "first_day_total_time" not in summary:
         return []
+    total = math.inf if (known := summary["first_day_total_time"]) is None else known
+    over = how_many(summary["first_day_over_capacity"], "lane group")
     return [
-        f"On the first day, before drivers change routes: {first_day(summary)}.",
-        *(
-            f"Stage {number}: at first {first_day(stage)}, then {stage['total_time']:,.3f} veh-h."
-            for number, stage in enumerate(summary.get("stages", ()), 1)
-        ),
+        f"On the first day, before drivers change routes: {total:,.3f} veh-h with {over} over "
+        "capacity."
     ]
 
 

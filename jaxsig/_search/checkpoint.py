@@ -169,8 +169,6 @@ class Checkpoint:
                 return None
             if changed not in ([], ["problem"]):  # that alone is for `carried_over` to judge
                 raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
-            if "guard" not in theirs:  # so that the next call, too, finds that it `predates_guard`
-                self._identity.pop("guard", None)
             if version == 1:
                 tree = format_1.migrated(tree, theirs["method"], self._arrays)
             states = {"state": tree["state"], "rounds": tree.get("rounds")}
@@ -192,14 +190,6 @@ def is_checkpoint(path: Path) -> bool:
     """Whether a file is one, of whatever search or release."""
     with suppress(Exception), zipfile.ZipFile(path) as archive:
         return f"{_HEADER}.npy" in archive.namelist()
-    return False
-
-
-def predates_guard(path: Any) -> bool:
-    """Whether a file is the checkpoint of a release without the guard, which goes on unguarded."""
-    with suppress(Exception), zipfile.ZipFile(real_path(path)) as archive:
-        header = np.load(io.BytesIO(archive.read(f"{_HEADER}.npy")))
-        return "guard" not in json.loads(header.item())["search"]
     return False
 
 

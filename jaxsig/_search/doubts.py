@@ -92,8 +92,6 @@ def _reasons(result: Result) -> Iterator[str]:
 
 
 def _advice(result: Result) -> str:
-    if result.stages:
-        return "Put the stages into service in turn, or use --guard for one plan that is safe now."
     if result.guarded:
         return "--guard could not prevent that; --max-change makes the step smaller."
     return "--guard (guard=True) keeps to plans that work from the first day."

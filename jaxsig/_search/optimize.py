@@ -17,7 +17,7 @@ from jaxsig._gradients.criterion import Function
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem, with_plan
 from jaxsig._model.scope import Junctions
-from jaxsig._search.checkpoint import Checkpoint, predates_guard
+from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.doubts import with_doubts, with_first_day
 from jaxsig._search.interrupts import interruptible
 from jaxsig._search.loop import INTERRUPTED, Progress
@@ -27,7 +27,6 @@ from jaxsig._search.result import Result, SearchInterrupted
 from jaxsig._search.search import Search
 from jaxsig._search.simulation import Simulation
 from jaxsig._search.simulator_runs import scenario_of
-from jaxsig._search.stages import SUFFIX, in_stages
 
 
 @interruptible()
@@ -53,7 +52,6 @@ def optimize(
     min_cycle: float | None = None,
     max_cycle: float | None = None,
     guard: bool | None = None,
-    stages: int | None = None,
     simulate: bool | int | None = None,
     days: int | None = None,
     objective: Function | None = None,
@@ -88,8 +86,6 @@ def optimize(
         guard: Keep to plans that also work before drivers adapt, and when they adapt imperfectly.
             By default that is on for SUMO and UTDF, unless there is an `objective` or the method
             is "iterative".
-        stages: Find up to this many guarded plans, to be put into service in turn. Each is for the
-            routes that the one before brings about; `Result.stages` has them all.
         simulate: For a SUMO scenario: True, or a limit on the simulator's runs (40 by default). The
             plan is improved in SUMO, and today's plan is returned unless the new one beats it
             there; `Result.details` has the times.
@@ -125,7 +121,6 @@ def optimize(
         min_cycle=min_cycle,
         max_cycle=max_cycle,
         guard=guard,
-        stages=stages,
         simulate=simulate,
         days=days,
         objective=objective,
@@ -133,23 +128,15 @@ def optimize(
         weights=weights,
     )
 
-    def search(problem: Problem, chosen: Options, stage: int = 1) -> Result:
-        path = checkpoint if stage == 1 or checkpoint is None else f"{checkpoint}{SUFFIX}{stage}"
-        since = began if stage == 1 else time.perf_counter()
-        prepared = prepare_search(problem, method, options, chosen)
-        with unoptimised_if_small(roads_of(problem).graph, is_brief=prepared.is_brief):
-            return _run(prepared, since, path, restart, progress)
-
-    if guard is None and not restart and predates_guard(checkpoint):
-        chosen = dataclasses.replace(chosen, guard=False)
-    result = search(problem, chosen) if stages is None else in_stages(problem, chosen, search)
+    search = prepare_search(problem, method, options, chosen)
+    with unoptimised_if_small(roads_of(problem).graph, is_brief=search.is_brief):
+        result = _run(search, began, checkpoint, restart, progress)
     if result.stop_reason == INTERRUPTED:
         raise SearchInterrupted(result)
     try:
-        for solved in (*result.stages, result) if strict else ():
-            require_convergence(solved.equilibrium)
-            if solved._under_demands is not None:
-                require_convergence(solved._under_demands)
+        for solved in (result.equilibrium, result._under_demands):
+            if strict and solved is not None:
+                require_convergence(solved)
     except ConvergenceError as error:
         error.result = result
         raise

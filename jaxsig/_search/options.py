@@ -52,7 +52,6 @@ class Options:
     min_cycle: float | None = None
     max_cycle: float | None = None
     guard: bool | None = None
-    stages: int | None = None
     simulate: bool | int | None = None
     days: int | None = None
     objective: Function | None = None
@@ -70,14 +69,6 @@ class Options:
             check_number("the number of runs to simulate", self.simulate, above=3, whole=True)
         if self.guard not in (None, True, False):
             raise InputError(f"guard must be True, False or None, not {self.guard!r}")
-        if self.stages is not None:
-            check_number("stages", self.stages, whole=True)
-            if self.guard is False:
-                raise InputError("every stage is guarded, so --stages cannot go with --no-guard")
-            if self.simulate:
-                raise InputError(
-                    "--simulate checks one step from today's plan, so it cannot go with --stages"
-                )
         if self.days is not None:
             check_number("days", self.days, whole=True)
             if not self.simulate:
@@ -99,14 +90,13 @@ class Options:
     def is_guarded(self, problem: Problem, method: Method[Any]) -> bool:
         """Whether to guard the search. The guard is a term of the total time that is minimised."""
         can_guard = self.objective is None and not isinstance(method, Iterative)
-        is_asked = self.guard or self.stages is not None
-        if is_asked and not can_guard:
+        if self.guard and not can_guard:
             raise InputError(
                 "the guard changes what is minimised, so it cannot go with an objective of your "
                 "own, nor with the iterative method, which minimises nothing"
             )
         is_default = self.guard is None and problem._provenance.defaults.guard
-        return bool(is_asked or (is_default and can_guard))
+        return bool(self.guard or (is_default and can_guard))
 
     def scope(self, problem: Problem) -> Scope:
         """What may change in this problem."""

@@ -33,7 +33,6 @@ class Result:
         first_day_total_time: Vehicle-hours under the new plan, with drivers on today's routes.
         first_day_over_capacity: How many lane groups are then over capacity.
         guarded: Whether the search kept to plans that also work before drivers adapt.
-        stages: The result of each stage, if stages were asked for. The last has this plan.
     """
 
     equilibrium: Equilibrium
@@ -52,7 +51,6 @@ class Result:
     first_day_total_time: float = np.nan
     first_day_over_capacity: int = 0
     guarded: bool = False
-    stages: tuple["Result", ...] = ()
     _problem: Problem | None = None
     _under_demands: Equilibrium | None = None  # a batch, if the plan is for several demands
     _objectives: tuple[float, float] | None = None  # first and last, unless they are the total time

@@ -108,7 +108,7 @@ class Search:
         if kept is not None:
             began -= kept.resume(most_iterations)
         if self.is_guarded:
-            self.objective = self.objective._guarded(is_stage=options.stages is not None)
+            self.objective = self.objective._guarded()
         initial, deadline = self._solve_start(began)
         space, obstacle = self.space, _NO_PLATOONS
         if "offsets" in self.scope.vary:
@@ -151,7 +151,7 @@ class Search:
     @property
     def is_brief(self) -> bool:
         """Whether it is one guarded descent, whose many kernels each run only some dozen times."""
-        return self.is_guarded and isinstance(self.method, Gradient) and not self.options.stages
+        return self.is_guarded and isinstance(self.method, Gradient)
 
     def with_plan(self, result: Result, plan: Plan, space: PlanSpace) -> Result:
         """A result of this search, with another plan and the groups of its space."""
@@ -203,7 +203,7 @@ class Search:
             "occupancy": None if people is None else digest(*(np.float32(x) for x in people)).hex(),
             "vary": vary,
             "scope": limits,
-            "guard": "stage" if self.options.stages else self.is_guarded or None,
+            "guard": self.is_guarded or None,
             "progression": offsets if self.problem.progression else None,
             "offsets": sorted(scope.vary) if "offsets" in scope.vary else None,
         }

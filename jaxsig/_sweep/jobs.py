@@ -126,8 +126,6 @@ def _job(run: Options, inputs: Inputs) -> Job:
     search = {key: run.get(key, default) for key, default in SEARCH_DEFAULTS.items()}
     own = {k.removeprefix(METHOD_OPTION): v for k, v in run.items() if k.startswith(METHOD_OPTION)}
     choose("method", search["method"], METHODS)
-    if search["stages"] is not None:
-        raise InputError("a sweep keeps one plan for each run, so it cannot take stages")
     try:
         settled = options_of(method_of(search["method"], own))
     except InputError as error:

@@ -1,8 +1,7 @@
-"""The first day, the guard, stages, and doubts about a gain."""
+"""The first day, the guard, and doubts about a gain."""
 
 import json
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -18,7 +17,7 @@ from jaxsig._search.optimize import prepare_search
 from jaxsig._search.options import Options
 from tests.io.sumo import sample as sumo
 from tests.io.utdf import sample as utdf
-from tests.search.cases import assert_resumes, assert_same
+from tests.search.cases import assert_resumes
 from tests.street import street
 from tests.two_routes import tutorial_flow, tutorial_total
 
@@ -31,11 +30,6 @@ TODAY = 32  # seconds of green for the main street
 @pytest.fixture(scope="module")
 def problem():
     return two_routes()
-
-
-@pytest.fixture(scope="module")
-def staged(problem):
-    return jaxsig.optimize(problem, stages=20, **BRIEF)
 
 
 def green(result):
@@ -150,7 +144,7 @@ def test_where_every_vehicle_keeps_its_route_the_guard_counts_all_delay(tmp_path
 
 
 def test_a_guarded_auto_also_starts_from_the_best_plan_for_todays_routes(problem):
-    objective = Objective(problem)._guarded(is_stage=False)
+    objective = Objective(problem)._guarded()
     state = jaxsig.search.Auto().init(objective, objective(problem.splits), None)
     on_todays_routes = partial(tutorial_total, flow=tutorial_flow(TODAY))
     best = minimize_scalar(on_todays_routes, bounds=(30, 38)).x
@@ -209,70 +203,11 @@ def test_a_guarded_plan_is_rounded_so_that_its_queue_still_fits():
     assert rounded.objective < 1.1 * exact.objective
 
 
-def test_stages_reach_the_best_plan_by_steps_that_each_work_at_once(staged):
-    greens = [TODAY, *map(green, staged.stages)]
-    best = minimize_scalar(tutorial_total, bounds=(18, 38))
-    assert 2 < len(staged.stages) < 20
-    assert staged.total_time == pytest.approx(best.fun, rel=2e-3)
-    for stage, (before, after) in zip(staged.stages, pairwise(greens), strict=True):
-        assert stage.initial_total_time == pytest.approx(tutorial_total(before), rel=1e-6)
-        assert stage.total_time == pytest.approx(tutorial_total(after), rel=1e-6)
-        assert stage.first_day_total_time < 1.09 * stage.initial_total_time
-    assert staged.initial_total_time == pytest.approx(tutorial_total(TODAY), rel=1e-6)
-    assert staged.history.iteration.tolist() == list(range(len(staged.history)))
-    assert doubts(staged, "Put the stages into service in turn")
-
-
-def test_a_note_says_when_the_stages_ran_out_before_the_gains(problem, staged):
-    too_few = jaxsig.optimize(problem, stages=2, **BRIEF)
-    assert too_few.total_time > staged.total_time
-    assert any("more --stages" in note for note in too_few.notes)
-    assert not any("more --stages" in note for note in staged.notes)
-
-
-def test_a_stage_leaves_a_nearly_empty_street_most_of_its_capacity():
-    problem = street(side=10)
-    bold, stage = (jaxsig.optimize(problem, stages=stages, **BRIEF) for stages in (None, 1))
-    side = problem.phases.index((2, "side"))
-    assert 60 * bold.splits[side] == pytest.approx(5)
-    assert 0.75 * 26 < 60 * stage.splits[side] < 0.8 * 26
-
-
-def test_stages_resume_from_the_one_that_was_interrupted(problem, staged, path):
-    starts = []
-
-    def interrupt(row):
-        starts.extend([row] * (row.iteration == 0))
-        if len(starts) == 2 and row.iteration == 2:
-            raise KeyboardInterrupt
-
-    with pytest.raises(jaxsig.SearchInterrupted) as stopped:
-        jaxsig.optimize(problem, stages=20, checkpoint=path, progress=interrupt, **BRIEF)
-    assert len(stopped.value.result.stages) == 2
-    assert_same(jaxsig.optimize(problem, stages=20, checkpoint=path, **BRIEF), staged)
-
-
-def test_each_stage_has_a_folder_and_those_of_an_earlier_run_go(problem, staged, cli, tmp_path):
-    jaxsig.write_results("out", problem, staged)
-    for number, stage in enumerate(staged.stages, 1):
-        stored = jaxsig.read_results(f"out/stage-{number}")
-        np.testing.assert_array_equal(stored.splits, stage.splits)
-        assert stored.summary["first_day_total_time"] == stage.first_day_total_time
-    np.testing.assert_array_equal(jaxsig.read_results("out").splits, stored.splits)
-
-    (tmp_path / "out/stage-3/mine.txt").write_text("")
-    jaxsig.write_results("out", problem, jaxsig.optimize(problem, stages=1, **BRIEF))
-    left = {path.name: len(list(path.iterdir())) for path in tmp_path.glob("out/stage-*")}
-    assert left.keys() == {"stage-1", "stage-3"}
-    assert left["stage-3"] == 1
-
-
-def test_the_command_prints_and_stores_the_first_day_and_the_stages(cli, tmp_path):
-    printed = cli("optimize grid --method gradient --max-iterations 3 --stages 1 --out out").output
+def test_the_command_prints_and_stores_the_first_day(cli, tmp_path):
+    printed = cli("optimize grid --method gradient --max-iterations 3 --guard --out out").output
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert f"change routes: {summary['first_day_total_time']:,.3f} veh-h with " in printed
-    assert "Stage 1: at first" in printed
-    assert (summary["guarded"], len(summary["stages"])) == (True, 1)
+    assert summary["guarded"]
     assert not list(tmp_path.glob("out/checkpoint*"))
 
 
@@ -293,10 +228,7 @@ def test_the_guard_is_the_default_for_real_networks_alone(tmp_path):
     ("options", "message"),
     [
         ({"guard": True, "method": "iterative"}, "minimises nothing"),
-        ({"stages": 2, "objective": lambda problem, solved: 0}, "objective of your own"),
-        ({"stages": 2, "guard": False}, "every stage is guarded"),
-        ({"stages": 2, "simulate": True}, "cannot go with --stages"),
-        ({"stages": 0}, "stages must be"),
+        ({"guard": True, "objective": lambda problem, solved: 0}, "objective of your own"),
         ({"guard": "yes"}, "guard must be"),
     ],
 )

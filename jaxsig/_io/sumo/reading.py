@@ -71,7 +71,6 @@ def read(files: Files, *, time_unit: str | None, free_routes: bool = False) -> S
         cost="hcm",
         delay_weight=DELAY_SEEN,
         who_chooses=_who_chooses(traffic, tables.kind),
-        former_flows=tables.former_flows,
         defaults=SearchDefaults(
             round_to=1.0, is_brief=True, guard=True, has_light_delay=can_reroute
         ),

@@ -26,7 +26,6 @@ from jaxsig._model.columns import as_label, rows_by_key
 from jaxsig._model.costs import HOUR
 from jaxsig._model.demand import Demand
 from jaxsig._model.network import Network, PlatoonPaths
-from jaxsig._model.problem import FormerFlows
 from jaxsig._model.signals import Signals
 from jaxsig._model.streets import StopLine, StopLineKey, Streets, VehicleClass, heading_of
 
@@ -50,7 +49,6 @@ class Tables:
         kind: The class of vehicle whose trips choose their routes: that with the most.
         fixed: The flow that keeps its route, by turn and by the class whose lanes it uses.
         queues: The turns of each queue at a signal, by link.
-        former_flows: Of the queues whose lanes merge, which the first releases counted apart.
     """
 
     def __init__(
@@ -63,7 +61,6 @@ class Tables:
         self.kind = max(totals, key=totals.__getitem__, default="passenger")
         self.fixed: dict[tuple[Turn, str], float] = defaultdict(float)
         self.queues: dict[str, tuple[Turn, ...]] = {}
-        self.former_flows: FormerFlows = {}
         self.stuck: list[Turn] = []
         self._links: list[dict[str, Any]] = []
         self._lines: list[int] = []
@@ -348,12 +345,6 @@ class Tables:
                 stop_lines |= dict.fromkeys(own, end)
                 continue
             flows = self.capacities.saturation_flows(queue, queue.files)
-            if len(queue.files) < len(lanes):
-                apart = self.capacities.saturation_flows(queue, [[lane] for lane in lanes])
-                self.former_flows |= {
-                    (stop, round(flow, 1)): former
-                    for flow, former in zip(flows, apart, strict=True)
-                }
             self._add(own[0].getFrom().getID(), label, end, stop, capacity=max(flows))
             self._points[stop] = lanes[0].getShape()[-1]
             self._stop_lines[end, stop, None] = self._stop_line(lanes, own)

@@ -61,7 +61,7 @@ def test_free_routes_frees_cars_without_a_stop_and_the_note_counts_them(tmp_path
     assert "81 vehicles, 50 choose their route and 31 keep theirs" in route_note(free)
     assert "count 10% of the delay" in route_note(free)
     assert "count 25% of the delay" in route_note(free.replace(delay_weight=0.25))
-    assert "count 50% of the delay" in route_note(free.replace(toll_factor=1))
+    assert "count 50% of the delay" in route_note(free.replace(delay_weight=0.5))
 
 
 def test_options_that_do_not_apply_are_refused(cli, tmp_path):
