@@ -29,7 +29,7 @@ from rich.progress import (
 )
 from rich.text import Text
 
-from jaxsig._cli.options import ProblemOptions
+from jaxsig._cli.options import OutOptions, ProblemOptions
 from jaxsig._errors import InputError, notes_and_warnings
 from jaxsig._results.text import first_day_lines, outcome_line, outcome_table
 from jaxsig._search.interrupts import interruptible
@@ -107,7 +107,7 @@ def configure_jax() -> None:
     use_compilation_cache()
 
 
-def open_run(network: str, options: ProblemOptions, out: str | None) -> "Run":
+def open_run(network: str, options: ProblemOptions, output: OutOptions) -> "Run":
     """Load the problem, and say what it is and what was assumed."""
     with working("Loading"):
         configure_jax()
@@ -115,7 +115,7 @@ def open_run(network: str, options: ProblemOptions, out: str | None) -> "Run":
         from jaxsig._results.describe import size_of
         from jaxsig._results.runs import Run
 
-        run = Run.load(network, out=out, **options)
+        run = Run.load(network, **output, **options)
     introduce(network, size_of(run.problem), cost_name(run.problem.cost), run.problem.notes)
     return run
 
@@ -135,11 +135,11 @@ def show_outcome(summary: Mapping[str, Any]) -> None:
     say("\n".join([gain, *first_day_lines(summary), *others]))
 
 
-def conclude(summary: Mapping[str, Any], out: str | None, *, kept: str) -> Exit:
+def conclude(summary: Mapping[str, Any], output: OutOptions, *, kept: str) -> Exit:
     """Print a run's warnings and where its results went."""
     for warning in summary["warnings"]:
         complain("warning", warning)
-    if out is None:
+    if (out := output.get("out")) is None:
         say(f"Nothing was written. To keep {kept}, add --out DIR.")
     else:
         from jaxsig._results.folder import REPORT, SUMMARY

@@ -20,7 +20,13 @@ from jaxsig._cli.command import (
     solving,
     working,
 )
-from jaxsig._cli.options import EquilibriumOptions, NetworkArgument, Out, ProblemOptions, option
+from jaxsig._cli.options import (
+    EquilibriumOptions,
+    NetworkArgument,
+    OutOptions,
+    ProblemOptions,
+    option,
+)
 from jaxsig._errors import InputError
 from jaxsig._results.text import comparison_table
 
@@ -83,20 +89,20 @@ class AssignOptions(EquilibriumOptions, total=False):
 
 @command
 def assign(
-    network: NetworkArgument, problem: ProblemOptions, solve: AssignOptions, out: Out = None
+    network: NetworkArgument, problem: ProblemOptions, solve: AssignOptions, output: OutOptions
 ) -> Exit:
     """Find the equilibrium under the current signal plan.
 
     Reports total travel time and the relative gap. With --out it writes a report, each link's flow
     and time, and each signal's delays; with --signals auto also the signal table, for you to edit.
     """
-    run = open_run(network, problem, out)
+    run = open_run(network, problem, output)
     from jaxsig._assignment.solvers.traces import keeping_traces
 
     with solving("Assigning"), keeping_traces():
         summary = run.assign(**solve).summary
     show_outcome(summary)
-    return conclude(summary, out, kept="the flows")
+    return conclude(summary, output, kept="the flows")
 
 
 @command
@@ -116,7 +122,8 @@ def compare(
     gap: Annotated[
         float | None, option("G", "The relative gap to reach (default 1e-8; 1e-5 in float32).")
     ] = None,
-    out: Out = None,
+    *,
+    output: OutOptions,
 ) -> Exit:
     """Set other plans beside today's, with no search.
 
@@ -125,14 +132,14 @@ def compare(
     """
     if seeds is not None and not simulate:
         raise InputError("--seeds counts the runs of the simulator; add --simulate")
-    run = open_run(network, problem, out)
+    run = open_run(network, problem, output)
     with solving("Comparing"):
         results = run.compare(plans, simulate=simulate if seeds is None else seeds, gap=gap)
     for note in results.summary["notes"]:
         if note not in run.problem.notes:
             say(f"note: {note}", style="dim")
     show(comparison_table(results.comparison))
-    return conclude(results.summary, out, kept="the comparison")
+    return conclude(results.summary, output, kept="the comparison")
 
 
 class EstimateOptions(TypedDict, total=False):
@@ -162,7 +169,7 @@ class EstimateOptions(TypedDict, total=False):
 
 @command
 def estimate_demand(
-    network: NetworkArgument, fit: EstimateOptions, problem: ProblemOptions, out: Out = None
+    network: NetworkArgument, fit: EstimateOptions, problem: ProblemOptions, output: OutOptions
 ) -> Exit:
     """Estimate origin-destination demand from link or turning counts.
 
@@ -174,7 +181,7 @@ def estimate_demand(
         configure_jax()
         from jaxsig._results.runs import run_estimation
 
-        summary = run_estimation(network, problem, out=out, **fit).summary
+        summary = run_estimation(network, problem, **output, **fit).summary
     introduce(network, summary["size"], summary["options"]["cost"], summary["notes"])
     show(_fit_table(summary))
     say(
@@ -182,7 +189,7 @@ def estimate_demand(
         f"{summary['mean_trip_junctions']:.1f} junctions on average."
     )
     show_outcome(summary)
-    return conclude(summary, out, kept="the demand")
+    return conclude(summary, output, kept="the demand")
 
 
 def _fit_table(summary: Mapping[str, Any]) -> Table:

@@ -20,9 +20,23 @@ NetworkArgument = Annotated[
         show_default=False,
     ),
 ]
-Out = Annotated[
-    str | None, option("DIR", "The folder for the results. Without it nothing is written.")
+Overwrite = Annotated[
+    bool | None,
+    option(
+        None,
+        "Replace files in --out that jaxsig did not write, or that were edited.",
+        "--overwrite",
+    ),
 ]
+
+
+class OutOptions(TypedDict, total=False):
+    """Where the results go."""
+
+    out: Annotated[
+        str | None, option("DIR", "The folder for the results. Without it nothing is written.")
+    ]
+    overwrite: Overwrite
 
 
 class Precision(StrEnum):

@@ -29,7 +29,8 @@ from jaxsig._cli.command import (
 from jaxsig._cli.options import (
     EquilibriumOptions,
     NetworkArgument,
-    Out,
+    OutOptions,
+    Overwrite,
     ProblemOptions,
     StartOptions,
     option,
@@ -196,7 +197,8 @@ def optimize(
         option("N", "The limit on SUMO runs for --simulate (default 40), besides --days."),
     ] = None,
     corridor: Corridor = None,
-    out: Out = None,
+    *,
+    output: OutOptions,
 ) -> Exit:
     """Search for the signal timing with the least total travel time.
 
@@ -209,7 +211,7 @@ def optimize(
     if runs is not None and not search.get("simulate"):
         raise InputError("--runs limits the runs of the simulator; add --simulate")
     given: Any = search if runs is None else {**search, "simulate": runs}
-    run = open_run(network, problem, out)
+    run = open_run(network, problem, output)
     limits = search.get("time_limit"), search.get("max_iterations")
     try:
         with search_progress(*limits) as progress:
@@ -217,12 +219,12 @@ def optimize(
                 **given, options=options, demand_scales=scales, corridor=corridor, progress=progress
             )
     except KeyboardInterrupt:
-        _say_how_to_resume(search, out)
+        _say_how_to_resume(search, output.get("out"))
         raise
     show_outcome(results.summary)
-    status = conclude(results.summary, out, kept="the plan")
+    status = conclude(results.summary, output, kept="the plan")
     if status is Exit.INTERRUPTED:
-        _say_how_to_resume(search, out)
+        _say_how_to_resume(search, output.get("out"))
     return status
 
 
@@ -279,7 +281,7 @@ class GradientOptions(StartOptions, total=False):
 
 @command
 def gradients(
-    network: NetworkArgument, problem: ProblemOptions, settings: GradientOptions, out: Out = None
+    network: NetworkArgument, problem: ProblemOptions, settings: GradientOptions, output: OutOptions
 ) -> Exit:
     """Compare five ways to find the gradient of total travel time in the timing.
 
@@ -287,7 +289,7 @@ def gradients(
     Frank-Wolfe, and the gradient with flows fixed are measured against it. With --out they are
     written side by side as gradients.csv.
     """
-    run = open_run(network, problem, out)
+    run = open_run(network, problem, output)
     with working("Differentiating"):
         results, comparison = run.gradients(**settings)
     summary = results.summary
@@ -296,7 +298,7 @@ def gradients(
     say(f"Vehicle-hours {unit}, at a total of {summary['total_time']:,.3f} veh-h.")
     show(_estimator_table(summary["estimators"]))
     say("Error is relative to the length of the implicit gradient.")
-    return conclude(summary, out, kept="the gradients")
+    return conclude(summary, output, kept="the gradients")
 
 
 def _gradient_table(gradients: "pd.DataFrame") -> Table:
@@ -341,6 +343,7 @@ def sweep(
     ] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
     corridor: Corridor = None,
+    overwrite: Overwrite = None,
 ) -> Exit:
     """Run optimize for every combination of the options in a spec file.
 
@@ -365,7 +368,13 @@ def sweep(
 
         try:
             table = sweep(
-                spec, out, workers=workers, scheduler=scheduler, corridor=corridor, progress=update
+                spec,
+                out,
+                workers=workers,
+                scheduler=scheduler,
+                corridor=corridor,
+                progress=update,
+                overwrite=bool(overwrite),
             )
         except KeyboardInterrupt:
             table = None

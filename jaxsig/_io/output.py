@@ -29,7 +29,7 @@ def write_files(
     """Write files by name into a folder. None is replaced until all are safely on disk."""
     check_outputs(folder, contents, inputs=inputs)
     try:
-        write_whole({Path(folder, name): _as_bytes(content) for name, content in contents.items()})
+        write_whole({Path(folder, name): as_bytes(content) for name, content in contents.items()})
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
 
@@ -76,7 +76,8 @@ def _cell(value: Any) -> str:
     return repr(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
-def _as_bytes(content: Content) -> bytes:
+def as_bytes(content: Content) -> bytes:
+    """What a file with this content holds."""
     if isinstance(content, bytes):
         return content
     return (content if isinstance(content, str) else csv_text(content)).encode()

@@ -59,16 +59,15 @@ def describe(
     equilibrium = outcome.equilibrium if isinstance(outcome, Result) else outcome
     links, movements = _load_tables(problem, equilibrium)
     today, problem = problem, _planned(problem, outcome)
+    has = tables_of(problem, is_search=search is not None)
     if search:
         initial = _load_tables(problem, search.initial_equilibrium)
         links = links.join(initial[0][_COMPARED].add_prefix("initial_"))
         if movements is not None:
             movements = movements.join(initial[1][_COMPARED].add_prefix("initial_"))
-    phases = _phase_table(today, problem, equilibrium, search) if problem.phases else None
-    has_offsets = problem.progression and phases is not None
-    segments = segment_table(problem, equilibrium._arc_flow) if has_offsets else None
-    has_approaches = problem._layout.arc_index.signalised > 0
-    performance = performance_table(problem, outcome) if has_approaches else None
+    phases = _phase_table(today, problem, equilibrium, search) if "phases" in has else None
+    segments = segment_table(problem, equilibrium._arc_flow) if "segments" in has else None
+    performance = performance_table(problem, outcome) if "performance" in has else None
     summary = {
         "format_version": FORMAT_VERSION,
         "command": "optimize" if search else "assign",
@@ -76,7 +75,7 @@ def describe(
         "seconds": seconds,
         **(_search_summary(problem, search, *initial) if search else {}),
         **(_largest_gain(problem, search, performance) if search else {}),
-        **(_coordination(phases, segments) if has_offsets else {}),
+        **(_coordination(phases, segments) if "segments" in has else {}),
         **({"actuated": actuated} if (actuated := actuated_junctions(problem)) else {}),
         **(fit.summary if (fit := problem._provenance.count_fit) else {}),
         "warnings": _warnings(problem, equilibrium, links, search),
@@ -92,16 +91,33 @@ def describe(
         summary=as_json(summary),
         links=links,
         movements=movements,
-        turns=turn_table(problem, equilibrium) if problem.network.turns.from_node else None,
-        nodes=_node_table(problem.network) if problem.network.coordinates else None,
+        turns=turn_table(problem, equilibrium) if "turns" in has else None,
+        nodes=_node_table(problem.network) if "nodes" in has else None,
         phases=phases,
         segments=segments,
-        skipped=_skipped_table(problem) if problem.skipped else None,
+        skipped=_skipped_table(problem) if "skipped" in has else None,
         history=search.history if search else None,
         performance=performance,
-        timing=_timing_sheet(today, problem, search) if problem.phases else None,
+        timing=_timing_sheet(today, problem, search) if "timing" in has else None,
         _problem=problem,
     )
+
+
+def tables_of(problem: Problem, *, is_search: bool = False) -> list[str]:
+    """The tables that describe a run on this problem."""
+    tables = {
+        "links": True,
+        "movements": any(node is not None for node in problem.signals.next_node),
+        "turns": problem.network.turns.from_node,
+        "nodes": problem.network.coordinates,
+        "phases": problem.phases,
+        "segments": problem.progression and problem.phases,
+        "skipped": problem.skipped,
+        "history": is_search,
+        "performance": problem._layout.arc_index.signalised,
+        "timing": problem.phases,
+    }
+    return [name for name, is_there in tables.items() if is_there]
 
 
 def timing_table(problem: Problem, plan: Any) -> pd.DataFrame:
@@ -138,8 +154,7 @@ def _largest_gain(problem: Problem, search: Result, performance: Any) -> dict[st
 
 def _load_tables(problem: Problem, equilibrium: Equilibrium) -> tuple[pd.DataFrame, Any]:
     """The links, and the lane groups if they are not the links themselves."""
-    has_turns = any(node is not None for node in problem.signals.next_node)
-    movements = movement_table(problem, equilibrium) if has_turns else None
+    movements = movement_table(problem, equilibrium) if "movements" in tables_of(problem) else None
     return link_table(problem, equilibrium), movements
 
 

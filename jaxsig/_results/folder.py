@@ -1,9 +1,8 @@
 """Writing a result folder. Its summary goes last, and lists the other files with checksums."""
 
 import hashlib
-import json
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +11,26 @@ import pandas as pd
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError
 from jaxsig._estimation.estimate import demand_table
-from jaxsig._files import locked
-from jaxsig._io.output import PathLike, check_outputs, csv_text, write_files
+from jaxsig._io.output import PathLike, csv_text
 from jaxsig._io.signal_table import input_paths, signal_frame
 from jaxsig._model.originals import to_write
 from jaxsig._model.problem import Problem
+from jaxsig._model.scope import checked_vary
 from jaxsig._results.corridor import corridor_labels, corridor_of
-from jaxsig._results.describe import describe
+from jaxsig._results.describe import describe, tables_of
+from jaxsig._results.ownership import OutputFolder
 from jaxsig._results.stored import (
     SUMMARY,
     TABLES,
     StoredResults,
     amended,
-    as_json,
     checksum,
     read_summary,
+    summary_text,
     warned,
 )
+from jaxsig._search import finished_runs
+from jaxsig._search.checkpoint import is_checkpoint
 from jaxsig._search.result import Result
 
 SIGNALS = "signals.csv"
@@ -37,7 +39,7 @@ DEMAND, COUNTS = "demand.csv", "counts.csv"
 GRADIENTS = "gradients.csv"
 CHECKPOINT = "checkpoint.npz"
 USUAL_FILES = (SUMMARY, *(f"{name}.csv" for name in TABLES))
-_OWN_FILES = (*USUAL_FILES, SIGNALS, REPORT, CHECKPOINT, DEMAND, COUNTS)
+OWN_FILES = (*USUAL_FILES, SIGNALS, REPORT, CHECKPOINT, DEMAND, COUNTS)
 
 
 def write_results(
@@ -47,6 +49,7 @@ def write_results(
     *,
     inputs: Iterable[PathLike] = (),
     corridor: Iterable[Any] | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write the files of `--out` for what `optimize` or `assign` returned.
 
@@ -56,6 +59,10 @@ def write_results(
         inputs: Files to record in the summary and never to overwrite, such as a demand table,
             besides the network file and signal table that the problem knows of.
         corridor: Junctions in order, for the report's time-space diagram; by default the busiest.
+        overwrite: Also replace files that jaxsig did not write there, or that were edited since.
+
+    Raises:
+        InputError: Before anything is written, if it would replace such a file or an input.
     """
     if not isinstance(problem, Problem) or not isinstance(result, Result | Equilibrium):
         raise InputError("write_results takes a folder, a Problem, and a Result or an Equilibrium")
@@ -68,16 +75,21 @@ def write_results(
         corridor_of(results)
     results, contents = assemble(results)
     # A format may keep its timings in several files, beside the one that the problem knows of.
-    beside = (Path(path).with_name(n) for path in known for n in contents if n not in _OWN_FILES)
-    protected: list[PathLike] = [*hashes, *beside, *input_paths(problem)]
-    with reserved(folder, contents, inputs=protected):
-        replace_run(folder, contents, inputs=protected)
-        add_report(folder, results, inputs=protected)
+    beside = (Path(path).with_name(n) for path in known for n in contents if n not in OWN_FILES)
+    out = OutputFolder(folder, [*hashes, *beside, *input_paths(problem)], overwrite)
+    with out.reserved([*contents, REPORT]):
+        replace_run(out, contents)
+        add_report(out, results)
 
 
 def file_names(problem: Problem, command: str, options: Mapping[str, Any]) -> list[str]:
     """The files that a run may write, so that its folder can be checked beforehand."""
-    names = [*USUAL_FILES, *_table_names(problem, command, options)]
+    tables = tables_of(problem, is_search=command == "optimize")
+    tables += ["comparison"] * (command == "compare")
+    tables += ["segments"] * (
+        command == "compare" or "offsets" in checked_vary(options.get("vary"))
+    )
+    names = [SUMMARY, *(f"{name}.csv" for name in tables), *_table_names(problem, command, options)]
     names += [REPORT] * (command != "gradients")
     if command == "optimize":
         # A format may have a file just for offsets, which a new cycle or group also changes.
@@ -109,7 +121,7 @@ def assemble(
             warning = f"The plan is only in {SIGNALS}, not in its own format: {error}"
             results = warned(results, warning)
     results = amended(results, files={name: checksum(contents[name]) for name in contents})
-    return results, contents | {SUMMARY: _json(results.summary)}
+    return results, contents | {SUMMARY: summary_text(results.summary)}
 
 
 def _table_names(problem: Problem, command: str, options: Mapping[str, Any]) -> list[str]:
@@ -126,67 +138,48 @@ def _retimed(problem: Problem, plan: Any) -> dict[str, bytes]:
     if (original := problem._provenance.original) is None:
         return {}
     files = original.retimed(*to_write(problem, plan))
-    return {f"retimed_{n}" if n.lower() in _OWN_FILES else n: files[n] for n in files}
+    return {f"retimed_{n}" if n.lower() in OWN_FILES else n: files[n] for n in files}
 
 
-def replace_run(
-    folder: PathLike, contents: Mapping[str, bytes], *, inputs: Collection[PathLike]
-) -> None:
+def replace_run(out: OutputFolder, contents: Mapping[str, bytes]) -> None:
     """Write a run's files, and remove those left by an earlier run."""
-    check_folder(folder, contents, inputs=inputs)
-    earlier = _earlier_files(folder)
-    write_files(folder, contents, inputs=inputs)
-    _remove({path: earlier[path] for path in earlier if path.name not in contents}, inputs=inputs)
+    earlier = []
+    with suppress(InputError):
+        earlier = [name for name in read_summary(out / "")["files"] if name not in contents]
+    out.write(contents)
+    out.remove(earlier)
 
 
-def _remove(earlier: Mapping[Path, bool], *, inputs: Collection[PathLike]) -> None:
-    """Remove those of an earlier run's files that are as it wrote them."""
-    for path, is_untouched in earlier.items():
-        if is_untouched:
-            with suppress(InputError, OSError):  # an input stays, and the summary does not list it
-                check_outputs(path.parent, [path.name], inputs=inputs)
-                path.unlink()
-
-
-def add_report(
-    folder: PathLike, results: StoredResults, *, inputs: Collection[PathLike]
-) -> StoredResults:
+def add_report(out: OutputFolder, results: StoredResults) -> StoredResults:
     """Draw a run that is already stored, so that no failure here can cost more than the report."""
     try:
         from jaxsig._results.html import run_report  # matplotlib is slow to import
 
         page = run_report(results).encode()
         drawn = amended(results, files={**results.summary["files"], REPORT: checksum(page)})
-        write_files(folder, {REPORT: page, SUMMARY: _json(drawn.summary)}, inputs=inputs)
+        out.write({REPORT: page, SUMMARY: summary_text(drawn.summary)})
     except Exception as error:
         results = warned(results, f"{REPORT} could not be made: {type(error).__name__}: {error}")
         with suppress(InputError):
-            write_files(folder, {SUMMARY: _json(results.summary)}, inputs=inputs)
+            out.write({SUMMARY: summary_text(results.summary)})
         return results
     return drawn
 
 
-@contextmanager
-def reserved(
-    folder: PathLike | None, names: Collection[str], *, inputs: Iterable[PathLike]
-) -> Iterator[None]:
-    """Check the folder of a run that has one, and keep other runs out of it meanwhile."""
-    if folder is None:
-        yield
-        return
-    check_folder(folder, names, inputs=inputs)
-    with locked(folder):
-        yield
+def checkpoint_files(out: OutputFolder) -> dict[str, bool]:
+    """The files here that have the names of a search's state, and whether each really is that."""
+    runs, is_own = CHECKPOINT + finished_runs.SUFFIX, {CHECKPOINT: is_checkpoint(out / CHECKPOINT)}
+    with suppress(OSError):
+        is_own[runs] = (out / runs).read_bytes().startswith(b'{"format_version"')
+    return {name: is_own[name] for name in is_own if (out / name).exists()}
 
 
-def check_folder(folder: PathLike, names: Collection[str], *, inputs: Iterable[PathLike]) -> None:
-    """Refuse a folder where writing these files would fail, or lose an input or a user's edits."""
-    if folder == "":
-        raise InputError("the output folder must be a path, not an empty string")
-    check_outputs(folder, names, inputs=inputs)
-    for path, is_untouched in _earlier_files(folder).items():
-        if path.name in names and path.name not in (*USUAL_FILES, REPORT) and not is_untouched:
-            raise InputError(f"{path} was edited after its run; move it, or write somewhere else")
+def remove_checkpoint(out: OutputFolder, *, is_own: bool = True) -> None:
+    """Delete the state of a search; or else the other files that have its names."""
+    for name, is_state in checkpoint_files(out).items():
+        if is_state == is_own:
+            with suppress(OSError):
+                (out / name).unlink()
 
 
 def hash_files(paths: Iterable[PathLike]) -> dict[str, str]:
@@ -199,18 +192,3 @@ def hash_files(paths: Iterable[PathLike]) -> dict[str, str]:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     return hashes
-
-
-def _json(summary: Mapping[str, Any]) -> bytes:
-    return (json.dumps(as_json(summary), indent=2, allow_nan=False) + "\n").encode()
-
-
-def _earlier_files(folder: PathLike) -> dict[Path, bool]:
-    """The files that an earlier run wrote here, and whether each is still as it was written."""
-    folder = Path(folder).expanduser()
-    try:
-        listed = read_summary(folder)["files"]
-        paths = [path for path in folder.iterdir() if path.name in listed and path.is_file()]
-        return {path: checksum(path.read_bytes()) == listed[path.name] for path in paths}
-    except (InputError, OSError):
-        return {}

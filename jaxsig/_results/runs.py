@@ -33,17 +33,19 @@ from jaxsig._results.folder import (
     CHECKPOINT,
     COUNTS,
     DEMAND,
+    REPORT,
     USUAL_FILES,
     add_report,
     assemble,
+    checkpoint_files,
     file_names,
     hash_files,
+    remove_checkpoint,
     replace_run,
-    reserved,
 )
+from jaxsig._results.ownership import OutputFolder
 from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import StoredResults, amended, warned
-from jaxsig._search import finished_runs
 from jaxsig._search.loop import Progress
 from jaxsig._search.optimize import optimize
 from jaxsig._search.result import Result, SearchInterrupted
@@ -53,6 +55,7 @@ _NOT_OPTIONS = (
     *("problem", "splits", "progress", "strict", "options", "checkpoint", "restart"),
     *("objective", "demands", "weights"),
 )
+_NOT_OF_AN_ESTIMATE = ("segments.csv", "history.csv", "comparison.csv")
 _OVERFLOW = "the travel times are too large to compute; check the scale of demand and capacities"
 
 
@@ -65,18 +68,28 @@ class Run:
     Attributes:
         inputs: The SHA-256 of each file that was read, by path.
         options: Every option of `load`.
+        overwrite: As for `write_results`.
     """
 
     problem: Problem
     inputs: Mapping[str, str]
     options: Mapping[str, Any]
     out: PathLike | None = None
+    overwrite: bool = False
 
     @classmethod
-    def load(cls, network: PathLike, *, out: PathLike | None = None, **options: Any) -> Self:
+    def load(
+        cls,
+        network: PathLike,
+        *,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Self:
         """Read a network with the options of `jaxsig.load`."""
         problem, inputs = load(network, **options), hash_files(input_files(network, **options))
-        return cls(problem, inputs, with_defaults(load, {"network": network, **options}), out)
+        settings = with_defaults(load, {"network": network, **options})
+        return cls(problem, inputs, settings, out, overwrite)
 
     def assign(self, **options: Any) -> StoredResults:
         """Solve the current plan with the options of `jaxsig.assign`."""
@@ -88,7 +101,7 @@ class Run:
             began = time.perf_counter()
             equilibrium = _finite(assign(problem, strict=False, **options))
             results = self._described(equilibrium, with_defaults(assign, options), began)
-            return self._reported(self._stored(results))
+            return self._stored(results)
 
     def compare(
         self, plans: Sequence[str], *, simulate: bool | int = False, gap: float | None = None
@@ -114,7 +127,7 @@ class Run:
                 notes=[*results.summary["notes"], *notes_on(self.problem, solved)],
             )
             tables: Any = {name: _by_plan(each, name) for name in ("performance", "timing")}
-            return run._reported(run._stored(replace(results, comparison=table, **tables)))
+            return run._stored(replace(results, comparison=table, **tables))
 
     def optimize(
         self,
@@ -125,15 +138,20 @@ class Run:
         **options: Any,
     ) -> StoredResults:
         """Search with the options of `jaxsig.optimize`, and a checkpoint in the result folder."""
-        scratch, own = None, dict[str, Any]()
+        own = dict[str, Any]()
         if corridor is not None:
             own["corridor"] = self._checked_corridor(corridor, options.get("vary"))
         if demand_scales:
             own["demand_scales"] = demand_scales
             options["demands"] = np.outer(demand_scales, self.problem.demand)
-        with self._reserved("optimize", vary=options.get("vary")):
-            if self.out is not None and options.get("checkpoint") is None:
-                scratch = options["checkpoint"] = Path(self.out, CHECKPOINT).expanduser()
+        scratch = self._folder if options.get("checkpoint") is None else None
+        found = checkpoint_files(scratch) if scratch else {}
+        in_the_way = [name for name, is_state in found.items() if not is_state]
+        with self._reserved("optimize", *in_the_way, vary=options.get("vary")):
+            if scratch:
+                if in_the_way:  # and so `overwrite` was given
+                    remove_checkpoint(scratch, is_own=False)
+                options["checkpoint"] = scratch / CHECKPOINT
             try:
                 result = optimize(self.problem, progress=progress, strict=False, **options)
             except SearchInterrupted as interruption:
@@ -142,10 +160,9 @@ class Run:
                 raise InputError(_OVERFLOW) from None
             results = self._described(result, with_defaults(optimize, options) | own)
             results = self._stored(results)
-            if scratch is not None and not results.summary["interrupted"]:
-                for path in (scratch, Path(f"{scratch}{finished_runs.SUFFIX}")):
-                    path.unlink(missing_ok=True)
-            return self._reported(results)
+            if scratch and not results.summary["interrupted"]:
+                remove_checkpoint(scratch)
+            return results
 
     def gradients(self, **options: Any) -> tuple[StoredResults, GradientComparison]:
         """Compare the estimators, with the options of `starting_plan` and `compare_gradients`."""
@@ -163,7 +180,7 @@ class Run:
                 converged=results.summary["converged"] and not failures,
                 estimators=comparison.estimators.to_dict("index"),
             )
-            return self._stored(results, comparison.gradients), comparison
+            return self._stored(results, comparison.gradients, has_report=False), comparison
 
     def _checked_corridor(self, junctions: Any, vary: Any) -> list[Label]:
         """Before the search, so that a slip of the pen costs none."""
@@ -175,11 +192,15 @@ class Run:
         segments = segment_table(problem, np.ones(len(problem._layout.groups)))
         return named_corridor(segments, problem.signals.junction, junctions).junctions
 
-    def _reserved(self, command: str, **options: Any) -> AbstractContextManager[None]:
-        if self.out is None:
+    @property
+    def _folder(self) -> OutputFolder | None:
+        return None if self.out is None else OutputFolder(self.out, self.inputs, self.overwrite)
+
+    def _reserved(self, command: str, *more: str, **options: Any) -> AbstractContextManager[None]:
+        if self._folder is None:
             return nullcontext()
         names = file_names(self.problem, command, {**self.options, **options})
-        return reserved(self.out, names, inputs=self.inputs)
+        return self._folder.reserved([*names, *more])
 
     def _described(
         self, outcome: Result | Equilibrium, options: Mapping[str, Any], began: float | None = None
@@ -189,15 +210,14 @@ class Run:
         return describe(self.problem, outcome, inputs=self.inputs, options=options, seconds=seconds)
 
     def _stored(
-        self, results: StoredResults, gradients: pd.DataFrame | None = None
+        self, results: StoredResults, gradients: pd.DataFrame | None = None, has_report: bool = True
     ) -> StoredResults:
-        if self.out is not None:
-            results, contents = assemble(results, gradients)
-            replace_run(self.out, contents, inputs=self.inputs)
-        return results
-
-    def _reported(self, results: StoredResults) -> StoredResults:
-        return results if self.out is None else add_report(self.out, results, inputs=self.inputs)
+        if self._folder is None:
+            return results
+        results, contents = assemble(results, gradients)
+        with self._folder.or_spare([*contents, *[REPORT] * has_report]) as out:
+            replace_run(out, contents)
+            return add_report(out, results) if has_report else results
 
 
 def run_estimation(
@@ -206,6 +226,7 @@ def run_estimation(
     *,
     counts: PathLike | None = None,
     out: PathLike | None = None,
+    overwrite: bool = False,
     **fit: Any,
 ) -> StoredResults:
     """Read a network with the options of `load`, and fit with those of `estimate_demand`."""
@@ -222,15 +243,15 @@ def run_estimation(
     if "demand_scale" in loading and prior != "demand":
         raise InputError("--demand-scale scales a prior of your own, and this run builds one")
     inputs = hash_files([*input_files(network, **loading), *filter(None, [counts])])
-    with reserved(out, [*USUAL_FILES, DEMAND, COUNTS], inputs=inputs):
+    names = [name for name in (*USUAL_FILES, DEMAND, COUNTS) if name not in _NOT_OF_AN_ESTIMATE]
+    with nullcontext() if out is None else OutputFolder(out, inputs, overwrite).reserved(names):
         began = time.perf_counter()
         estimate = estimate_scenario(scenario, options, **fit)
-        run = Run(
-            estimate.problem, inputs, with_defaults(load, {"network": network, **loading}), out
-        )
+        loaded = with_defaults(load, {"network": network, **loading})
+        run = Run(estimate.problem, inputs, loaded, out, overwrite)
         settings = with_defaults(estimate_demand, {"counts": counts, "prior": prior, **fit})
         results = run._described(estimate.equilibrium, settings, began)
-        return run._stored(amended(results, command="estimate-demand"))
+        return run._stored(amended(results, command="estimate-demand"), has_report=False)
 
 
 def with_defaults(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:

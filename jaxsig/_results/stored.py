@@ -122,6 +122,11 @@ def as_json(value: Any) -> Any:
     return getattr(value, "__name__", str(value))
 
 
+def summary_text(summary: Mapping[str, Any]) -> bytes:
+    """The content of summary.json."""
+    return (json.dumps(as_json(summary), indent=2, allow_nan=False) + "\n").encode()
+
+
 def _read_only(value: Any) -> Any:
     if isinstance(value, Mapping):
         return MappingProxyType({key: _read_only(item) for key, item in value.items()})

@@ -3,6 +3,7 @@
 import errno
 import json
 import sys
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,11 +11,19 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxsig._errors import InputError
-from jaxsig._io.output import PathLike, check_outputs, write_files
-from jaxsig._results.folder import CHECKPOINT, REPORT, USUAL_FILES, replace_run
+from jaxsig._errors import InputError, raise_faults
+from jaxsig._io.output import Content, PathLike, check_outputs
+from jaxsig._io.scenario import gathering
+from jaxsig._results.folder import (
+    CHECKPOINT,
+    OWN_FILES,
+    REPORT,
+    USUAL_FILES,
+    remove_checkpoint,
+    replace_run,
+)
+from jaxsig._results.ownership import RECORD, OutputFolder
 from jaxsig._results.stored import StoredResults, checksum, read_results, read_summary
-from jaxsig._search.finished_runs import SUFFIX
 from jaxsig._sweep.jobs import REFUSED, Failure, Job, RunOutcome
 from jaxsig._sweep.spec import Spec
 
@@ -23,7 +32,7 @@ FORMAT_VERSION = 1
 
 RUNS, HISTORY = "runs.csv", "history.csv"
 _MARKER, _LOCK, _ERROR = "sweep.json", ".lock", "error.txt"
-_OWN_FILES = (_MARKER, RUNS, HISTORY, REPORT)
+_OVERVIEW = (RUNS, HISTORY, REPORT)
 
 DONE, FAILED, PENDING = "done", "failed", "pending"
 
@@ -42,13 +51,19 @@ _RESULTS = {
 class Folder:
     """Each run's folder is the truth about it. The tables are made from those, and never read."""
 
-    def __init__(self, path: PathLike, inputs: Collection[PathLike]) -> None:
-        self.path, self.inputs = Path(path).expanduser().absolute(), inputs
-        check_outputs(path, _OWN_FILES, inputs=inputs)
-        if (self.path / _MARKER).exists():
-            self._check_version()
-        elif found := [name for name in _OWN_FILES if (self.path / name).exists()]:
-            raise InputError(f"{path} has a {found[0]} and is not a sweep's; write somewhere else")
+    def __init__(self, path: PathLike, inputs: Collection[PathLike], overwrite: bool) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._out = OutputFolder(self.path, inputs, overwrite)
+        self._left: set[str] = set()
+        names = (_MARKER, *_OVERVIEW)
+        check_outputs(path, names, inputs=inputs)
+        self._is_sweep = self._has_marker()
+        found = [name for name in names if (self.path / name).exists()]
+        if found and not (self._is_sweep or overwrite):
+            raise InputError(
+                f"{path} has {', '.join(found)} and is not a sweep's; write somewhere else, "
+                "or add --overwrite (overwrite=True)"
+            )
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -65,12 +80,38 @@ class Folder:
                 # Where the file system has no locks, every file is still replaced whole.
                 if error.errno in (errno.EAGAIN, errno.EACCES):
                     raise InputError(f"{self.path} is in use by another sweep") from None
-            self.write({_MARKER: json.dumps({"format_version": FORMAT_VERSION}) + "\n"})
             yield
 
-    def write(self, contents: Mapping[str, Any]) -> None:
-        """Write files of the sweep as a whole."""
-        write_files(self.path, contents, inputs=self.inputs)
+    def check(self, pending: Sequence[Job]) -> None:
+        """Refuse a sweep that would lose anything of the user's."""
+        out, faults = self._out, list[str]()
+        with gathering(faults):
+            out.check(_OVERVIEW if (out / RECORD).exists() else ())
+        for run in (out.within(job.name) for job in pending if (out / job.name).exists()):
+            with gathering(faults):
+                run.check(sorted({*OWN_FILES, *run.record()} - {REPORT, CHECKPOINT, _ERROR}))
+        raise_faults(faults)
+
+    def begin(self) -> None:
+        """Mark the folder as a sweep's, and clear the overview of the last one."""
+        out = self._out
+        if not ((out / RECORD).exists() or out.overwrite):  # nothing tells if it was edited
+            for path in filter(Path.exists, (out / name for name in _OVERVIEW)):
+                path.rename(out / out.unused(f"{path.stem}-earlier-{{}}{path.suffix}"))
+        if not self._is_sweep:
+            out.write({_MARKER: json.dumps({"format_version": FORMAT_VERSION}) + "\n"})
+        out.remove([HISTORY, REPORT])  # of an earlier spec, perhaps
+
+    def write(self, name: str, content: Content) -> None:
+        """Write a file of the sweep as a whole, unless the user has meanwhile made it theirs."""
+        try:
+            self._out.check([name])
+        except InputError as error:
+            if name not in self._left:
+                warnings.warn(f"{error}. The same command then writes it.", stacklevel=4)
+            self._left.add(name)
+        else:
+            self._out.write({name: content})
 
     def summary_of(self, job: Job) -> dict[str, Any] | None:
         """The summary of this very run, if it is finished and whole. Its plan may be edited."""
@@ -93,33 +134,32 @@ class Folder:
 
     def keep(self, job: Job, outcome: RunOutcome) -> dict[str, Any] | Failure:
         """Store a run's files and return its summary, or record why there are none."""
-        folder = self.path / job.name
+        run = self._out.within(job.name)
         if not isinstance(outcome, Failure):
             try:
-                replace_run(folder, outcome, inputs=self.inputs)
+                with run.or_spare(outcome) as out:
+                    replace_run(out, outcome)
             except InputError as error:
                 outcome = Failure.of(error)
         if isinstance(outcome, Failure):
             with suppress(InputError):  # the table has the message too
-                text = f"{outcome.message}\n\n{outcome.details}"
-                write_files(folder, {_ERROR: text}, inputs=self.inputs)
+                run.write({_ERROR: f"{outcome.message}\n\n{outcome.details}"})
             return outcome
-        for name in (_ERROR, CHECKPOINT, CHECKPOINT + SUFFIX):
-            with suppress(OSError):
-                (folder / name).unlink()
-        return read_summary(folder)
+        run.remove([_ERROR])
+        remove_checkpoint(run)
+        return read_summary(self.path / job.name)
 
-    def _check_version(self) -> None:
-        marker = self.path / _MARKER
+    def _has_marker(self) -> bool:
         try:
-            version = int(json.loads(marker.read_bytes())["format_version"])
+            version = int(json.loads((self.path / _MARKER).read_bytes())["format_version"])
         except (OSError, ValueError, LookupError, TypeError):
-            raise InputError(f"{marker}: damaged, or not jaxsig's: no format_version") from None
+            return False
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} is a sweep in format {version}, and this release reads up to "
                 f"{FORMAT_VERSION}; upgrade jaxsig"
             )
+        return True
 
 
 class Ledger:

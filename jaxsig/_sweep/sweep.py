@@ -33,6 +33,7 @@ def sweep(
     scheduler: Any = None,
     corridor: Iterable[Any] | None = None,
     progress: Callable[[pd.DataFrame], None] | None = None,
+    overwrite: bool = False,
 ) -> pd.DataFrame:
     """Run every search of a spec that `out` does not yet hold, and return the table of them all.
 
@@ -48,9 +49,11 @@ def sweep(
         scheduler: The address of a Dask scheduler, or a `distributed.Client`, to run on instead.
         corridor: Junctions in order, for the report's time-space diagrams; by default the busiest.
         progress: Called with the table at the start, and after each run.
+        overwrite: Also replace files that jaxsig did not write there, or that were edited since.
 
     Raises:
-        InputError: Before any work, for a wrong key, value or file, or a folder that is in use.
+        InputError: Before any work, for a wrong key, value or file, a folder that is in use, or
+            such a file in the way.
     """
     if workers is not None:
         check_number("workers", workers, whole=True)
@@ -61,7 +64,7 @@ def sweep(
     junctions = None if corridor is None else corridor_labels(corridor)
     is_driver = workers is not None or scheduler is not None
     with interruptible(), _without_preallocation() if is_driver else nullcontext():
-        return _sweep(read_spec(spec), out, workers, scheduler, junctions, progress)
+        return _sweep(read_spec(spec), out, workers, scheduler, junctions, progress, overwrite)
 
 
 @contextmanager
@@ -85,10 +88,11 @@ def _sweep(
     scheduler: Any,
     corridor: list[Label] | None,
     progress: Callable[[pd.DataFrame], None] | None,
+    overwrite: bool,
 ) -> pd.DataFrame:
     jobs = jobs_of(asked)
     inputs = {path for job in jobs for path in job.inputs.files}
-    folder = Folder(out, [*inputs, *filter(None, [asked.file])])
+    folder = Folder(out, [*inputs, *filter(None, [asked.file])], overwrite)
     new = [job for job in jobs if not (folder.path / job.name / SUMMARY).exists()]
     check_jobs(new, str(asked.file or "spec"))
 
@@ -99,7 +103,7 @@ def _sweep(
         nonlocal due
         table = ledger.table()
         if (began := time.monotonic()) >= due:
-            folder.write({RUNS: table})
+            folder.write(RUNS, table)
             due = began + (time.monotonic() - began) / _OVERHEAD
         if progress is not None:
             progress(table)
@@ -111,9 +115,9 @@ def _sweep(
                 ledger.enter(job, summary)
             else:
                 pending.append(job)
+        folder.check(pending)
         with _outcomes(pending, folder, workers, scheduler) as outcomes:
-            for name in (HISTORY, REPORT):  # of an earlier spec, perhaps
-                (folder.path / name).unlink(missing_ok=True)
+            folder.begin()
             try:
                 publish()
                 for job, outcome in outcomes:
@@ -123,7 +127,7 @@ def _sweep(
                         warnings.warn(text, stacklevel=3)
                     publish()
             finally:
-                folder.write({RUNS: ledger.table()})
+                folder.write(RUNS, ledger.table())
         table = ledger.table()
         _write_overview(folder, table, corridor)
     return table
@@ -153,10 +157,10 @@ def _outcomes(
 def _write_overview(folder: Folder, table: pd.DataFrame, corridor: list[Label] | None) -> None:
     runs = StoredRuns(folder.path, table["run"][table["status"] == DONE].tolist())
     if runs:
-        folder.write({HISTORY: histories(runs)})
+        folder.write(HISTORY, histories(runs))
     try:
         from jaxsig._results.html import sweep_report  # matplotlib is slow to import
 
-        folder.write({REPORT: sweep_report(table.copy(), runs, corridor)})
+        folder.write(REPORT, sweep_report(table.copy(), runs, corridor))
     except Exception as error:  # the results are safe, and matter more
         warnings.warn(f"{REPORT} could not be made: {type(error).__name__}: {error}", stacklevel=4)

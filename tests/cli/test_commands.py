@@ -46,6 +46,25 @@ def test_an_automatic_table_is_written_and_then_protected(cli):
     assert summary("auto")["total_time"] == pytest.approx(total)
 
 
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("assign grid", "report.html"),
+        ("optimize grid --max-iterations 1", "checkpoint.npz"),
+        ("optimize grid --max-iterations 1", "signals.csv"),
+    ],
+)
+def test_a_run_that_would_replace_the_users_file_needs_overwrite(cli, line, name):
+    mine = [Path(name), Path("turns.csv")]  # the grid has no turns, so that one is in nobody's way
+    for path in mine:
+        path.write_text("mine")
+    message = cli(line, "--out", ".", status=2).stderr
+    assert [word in message for word in (name, "--overwrite", "turns.csv")] == [True, True, False]
+    assert sorted(Path().iterdir()) == sorted(mine)
+    cli(line, "--out", ".", "--overwrite")
+    assert [path.exists() and path.read_bytes() == b"mine" for path in mine] == [False, True]
+
+
 def test_a_missed_gap_is_written_and_marked(cli):
     cli("optimize grid --start unequal --max-iterations 0 --out start")
     line = "assign grid --signals start/signals.csv --demand-scale 2 --max-iterations 0 --out out"

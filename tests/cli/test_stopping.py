@@ -133,6 +133,15 @@ def test_a_folder_is_refused_while_a_search_is_under_way(cli, in_second_step):
     cli(SEARCH, status=130)
 
 
+def test_a_file_that_appears_during_a_search_costs_neither_it_nor_the_plan(cli, in_second_step):
+    in_second_step(lambda: Path("out/signals.csv").write_text("mine"))
+    assert "the results are in out/results-1" in cli(SEARCH, status=2).stderr
+    assert Path("out/signals.csv").read_text() == "mine"
+    plan = Path("out/results-1/signals.csv").read_text()
+    cli(SEARCH, "--overwrite")
+    assert Path("out/signals.csv").read_text() == plan
+
+
 def test_a_folder_in_use_is_refused_until_its_run_is_killed(cli):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", HOLD], **pipes) as other:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -34,7 +36,7 @@ def folder(tmp_path, grid, result):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 def test_a_search_comes_back_to_the_last_digit(folder, grid, result):
@@ -97,20 +99,61 @@ def test_an_earlier_runs_files_go_and_the_users_stay(folder, grid, result):
     assert jaxsig.read_results(folder).skipped is None
 
 
-def test_an_edited_signal_table_is_never_lost(folder, grid, result):
+@pytest.mark.parametrize("name", ["signals.csv", "links.csv", "summary.json", "report.html"])
+def test_a_file_of_the_users_is_replaced_only_on_request(tmp_path, grid, result, name):
+    path = tmp_path / name
+    for cause in ("not one of its own", "edited"):
+        path.write_text(path.read_text().replace("r", "R", 1) if path.exists() else "mine")
+        before = contents(tmp_path)
+        with pytest.raises(jaxsig.InputError, match=rf"{name} \({cause}\).*overwrite=True"):
+            jaxsig.write_results(tmp_path, grid, result)
+        assert contents(tmp_path) == before
+        jaxsig.write_results(tmp_path, grid, result, overwrite=True)
+        assert path.read_bytes() != before[name]
+    jaxsig.write_results(tmp_path, grid, result)
+
+
+def test_an_edit_is_remembered_through_a_run_that_does_not_write_that_file(folder, grid, result):
     (folder / "signals.csv").write_text("edited")
     assert jaxsig.read_results(folder).summary["converged"]
+    jaxsig.write_results(folder, grid, result.equilibrium, overwrite=True)
     with pytest.raises(jaxsig.InputError, match="edited"):
         jaxsig.write_results(folder, grid, result)
-    jaxsig.write_results(folder, grid, result.equilibrium)
     assert (folder / "signals.csv").read_text() == "edited"
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_the_files_of_a_killed_run_are_still_its_own(tmp_path, grid, result, monkeypatch, is_first):
+    if not is_first:
+        jaxsig.write_results(tmp_path, grid, result.initial_equilibrium)
+    move = Path.replace
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", lambda a, b: 1 / (b.name != "phases.csv") and move(a, b))
+        with pytest.raises(ZeroDivisionError):
+            jaxsig.write_results(tmp_path, grid, result)
+    assert "initial_flow" in (tmp_path / "links.csv").read_text()
+    jaxsig.write_results(tmp_path, grid, result)
+    assert jaxsig.read_results(tmp_path).summary["total_time"] == result.total_time
+
+
+def test_a_folder_of_an_earlier_release_goes_by_its_summary(folder, grid, result):
+    (folder / ".jaxsig.json").unlink()
+    stage = shutil.copytree(folder, folder / "stage-1")
+    before = contents(stage)
+    (folder / "signals.csv").write_text("edited")
+    with pytest.raises(jaxsig.InputError, match=r"replace signals.csv \(edited\);"):
+        jaxsig.write_results(folder, grid, result)
+    jaxsig.write_results(folder, grid, result.equilibrium)
+    assert not (folder / "history.csv").exists()
+    assert (folder / "signals.csv").read_text() == "edited"
+    assert contents(stage) == before
 
 
 def test_an_input_is_never_overwritten(folder, result):
     before = contents(folder)
     problem = jaxsig.load("grid", signals=folder / "signals.csv")
     with pytest.raises(jaxsig.InputError, match="is an input"):
-        jaxsig.write_results(folder, problem, result)
+        jaxsig.write_results(folder, problem, result, overwrite=True)
     assert contents(folder) == before
 
 

@@ -42,7 +42,7 @@ def test_each_row_is_what_optimize_gives(tmp_path, spec):
         assert (row.total_time, row.equilibria) == (expected.total_time, expected.equilibria)
         stored = jaxsig.read_results(tmp_path / row.run)
         assert stored.splits.tolist() == expected.splits.tolist()
-        assert {file.name for file in (tmp_path / row.run).iterdir()} == {
+        assert {file.name for file in (tmp_path / row.run).glob("[!.]*")} == {
             "summary.json",
             *stored.summary["files"],
         }
@@ -68,7 +68,11 @@ def test_only_what_is_new_changed_or_damaged_is_run(tmp_path, spec, plan, search
     (out / table.run[2] / "summary.json").unlink()
     grid = jaxsig.load("grid")
     jaxsig.write_results(out / table.run[3], grid, jaxsig.assign(grid))
-    again = jaxsig.sweep(spec | {"signals": plan}, out)
+    with pytest.raises(jaxsig.InputError, match=r"links.csv \(edited\)") as refusal:
+        jaxsig.sweep(spec | {"signals": plan}, out)
+    assert (len(refusal.value.faults), len(searched)) == (1, 4)
+    again = jaxsig.sweep(spec | {"signals": plan}, out, overwrite=True)
+    assert (out / table.run[0] / "signals.csv").read_text() == "edited"
     assert searched[4:] == [1, 2, 3]
     assert again.total_time.tolist() == table.total_time.tolist()
 
@@ -145,7 +149,7 @@ def test_a_second_driver_is_kept_out(tmp_path, spec, searched):
     ("name", "text", "words"),
     [
         ("sweep.json", json.dumps({"format_version": 99}), "upgrade jaxsig"),
-        ("sweep.json", "{", "damaged"),
+        ("sweep.json", "{", "not a sweep's"),
         ("runs.csv", "mine", "not a sweep's"),
     ],
 )
@@ -154,6 +158,19 @@ def test_a_foreign_folder_is_refused(tmp_path, spec, name, text, words):
     with pytest.raises(jaxsig.InputError, match=words):
         jaxsig.sweep(spec, tmp_path)
     assert [file.read_text() for file in tmp_path.iterdir()] == [text]
+
+
+def test_an_edited_table_of_runs_is_never_lost(tmp_path, spec):
+    spec, runs = spec | {"seed": 0}, tmp_path / "runs.csv"
+    with pytest.warns(UserWarning, match="runs.csv") as said:
+        table = jaxsig.sweep(spec, tmp_path, progress=lambda _: runs.write_text("edited"))
+    assert (len(said), list(table.status), runs.read_text()) == (1, ["done"], "edited")
+    with pytest.raises(jaxsig.InputError, match=r"runs.csv \(edited\).*--overwrite"):
+        jaxsig.sweep(spec, tmp_path)
+    (tmp_path / ".jaxsig.json").unlink()  # as in a sweep of an earlier release
+    jaxsig.sweep(spec, tmp_path)
+    assert (tmp_path / "runs-earlier-1.csv").read_text() == "edited"
+    assert list(pd.read_csv(runs).status) == ["done"]
 
 
 def test_a_failure_in_drawing_costs_only_the_report(tmp_path, spec, monkeypatch):
