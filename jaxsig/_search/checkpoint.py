@@ -26,19 +26,15 @@ from jaxsig._errors import InputError
 from jaxsig._files import real_path, write_whole
 from jaxsig._gradients.objective import Evaluation, Objective
 from jaxsig._model.problem import Problem
-from jaxsig._search import format_1
-from jaxsig._search.fingerprint import carried_over
+from jaxsig._search.migration import may_differ, migrated
 from jaxsig._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _HEADER = "jaxsig_checkpoint"
 _INTERVAL = 5.0  # seconds between writes, at the least
 _OVERHEAD = 0.02  # the share of a search's time that writing may take, at the most
-_ENTRIES = {  # of a snapshot in any format, beside the method's state
-    *("best_splits", "best_value", "initial_value", "demand", "pairs", "equilibria", "missed"),
-    *("lower_bound", "hints", "random", "history", "seconds"),
-}
+_ROUNDING = 1e-9  # of a pair's trips, and in veh/h
 
 
 class CheckpointError(InputError):
@@ -51,6 +47,7 @@ class Checkpoint:
     Attributes:
         saved: What the file held at first, if its search had made any step. Its `state` and its
             `rounds` of many starts are for `restored`.
+        restarts: Whether that state is of no use, so that the method must start from the best plan.
         groups: The groups that a search for offsets has chosen.
     """
 
@@ -67,6 +64,7 @@ class Checkpoint:
         is_new = not os.path.lexists(self.path) or (restart and is_checkpoint(self.path))
         self._arrays: dict[str, np.ndarray] = {}
         self.groups: dict[str, Any] | None = None
+        self.restarts = False
         self.saved: dict[str, Any] | None = None if is_new else self._read(problem)
         self.iterations = len(self.saved["history"]) - 1 if self.saved else 0
         self._failure = ""  # the search matters more, and goes on
@@ -136,11 +134,10 @@ class Checkpoint:
     def notes(self) -> list[str]:
         """What the result should say."""
         resumed = f"The search went on from its checkpoint, at iteration {self.iterations}."
-        if self.saved and self.saved["state"] is None and self.saved["rounds"] is None:
+        if self.restarts:
             resumed += (
-                " Travel times here differ from those stored, as the demand was computed again or"
-                " the model corrected, so the method began anew from the best plan; the earlier"
-                " rows of the history keep their old totals."
+                " It is of an earlier release, or its demand was computed again, so the method"
+                " began anew from the best plan; the earlier rows of the history keep their totals."
             )
         return [note for note in (self._failure, resumed if self.saved else "") if note]
 
@@ -159,31 +156,34 @@ class Checkpoint:
                     raise zipfile.BadZipFile
                 self._arrays = dict(stored)
             header = json.loads(self._arrays[_HEADER].item())
-            if (version := header["format_version"]) not in (1, FORMAT_VERSION):
+            if (version := header["format_version"]) not in range(1, FORMAT_VERSION + 1):
                 raise self.refusal(f"is in format {version}, which this release cannot read")
             theirs, tree = header["search"], header["snapshot"]
             changed = [name for name, value in self._identity.items() if theirs.get(name) != value]
-            changed = [name for name in changed if name != "demand_source"]
             if tree.keys() == {"groups"}:  # from `begin`: any search may take this file over
                 self.groups = None if changed else _decoded(tree["groups"], self._arrays)
                 return None
-            if changed not in ([], ["problem"]):  # that alone is for `carried_over` to judge
+            is_old = version < FORMAT_VERSION
+            saved = {
+                name: node if name in ("state", "rounds") else _decoded(node, self._arrays)
+                for name, node in (migrated(tree, version) if is_old else tree).items()
+            }
+            excused = may_differ(saved, problem) if is_old else ()
+            if changed := [name for name in changed if name not in excused]:
                 raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
-            if version == 1:
-                tree = format_1.migrated(tree, theirs["method"], self._arrays)
-            states = {"state": tree["state"], "rounds": tree.get("rounds")}
-            snapshot = {x: _decoded(tree[x], self._arrays) for x in tree if x not in states}
-            if not snapshot.keys() >= _ENTRIES:
-                raise LookupError
-            self.groups = snapshot.get("groups")
-            saved = carried_over(snapshot | states, theirs, problem)
-            if saved is None:
-                raise self.refusal("is of a search that differs in: problem")
+            self.groups, self.restarts = saved.get("groups"), is_old or not _fits(saved, problem)
             return saved
         except CheckpointError:
             raise
         except Exception:  # a wrong byte can raise almost any error in zipfile or NumPy
             raise self.refusal("is damaged, or is not a checkpoint") from None
+
+
+def _fits(saved: Mapping[str, Any], problem: Problem) -> bool:
+    """Whether the stored values and routes hold here, as under a computed demand they may not."""
+    return saved["pairs"] == roads_of(problem).id.hex() and np.allclose(
+        saved["demand"], problem.demand, _ROUNDING, _ROUNDING
+    )
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -265,8 +265,6 @@ def _decoded(
             return named
         case "key":
             return jax.random.wrap_key_data(named["data"], impl=named["kind"])
-        case "evaluation" if "equilibria" not in named:
-            return objective(named["splits"])
         case "evaluation":
             problem = objective.problem
             solved = from_arrays(named["equilibria"], problem, roads_of(problem).id)

@@ -30,7 +30,7 @@ _SOME = 1.0  # veh/h
 
 
 def propose_groups(
-    objective: Objective, at: Evaluation, *, lone_groups_join: bool = True
+    objective: Objective, at: Evaluation
 ) -> tuple[list[Label | None], Int[np.ndarray, " count"]]:
     """A group for each junction, and the junctions whose offsets are worth moving.
 
@@ -39,7 +39,7 @@ def propose_groups(
     """
     scope, fixed = objective.space._scope, ManyStarts(objective, at)
     sizes, may_join = Counter(scope.groups), scope.may_coordinate
-    labels = [None if sizes[own] == 1 and lone_groups_join else own for own in scope.groups]
+    labels = [None if sizes[own] == 1 else own for own in scope.groups]
     cycles, cost = _cycle_costs(objective, fixed)
     joined = scipy.cluster.hierarchy.DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):

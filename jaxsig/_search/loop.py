@@ -179,8 +179,9 @@ class Loop:
         rows = saved["history"].tolist()
         self.history = [Progress(int(row), int(solved), *rest) for row, solved, *rest in rows]
         self.equilibria = saved["equilibria"]
-        if saved["state"] is None and saved["rounds"] is None:
-            self._start = objective(saved["best_splits"], self._start)
+        if checkpoint.restarts:
+            best = objective(objective.plans.project(saved["best_splits"]), self._start)
+            self._start = min(best, self._start, key=lambda evaluation: evaluation.value[0])
             self.best_splits, self.best_value = self._start.splits[0], float(self._start.value[0])
             self.status = Status(self.best_splits, self.best_value)
             return

@@ -22,7 +22,7 @@ from jaxsig._model.plan_space import PlanSpace
 from jaxsig._model.problem import Problem, host_plan, with_groups, with_plan
 from jaxsig._search.auto import Auto
 from jaxsig._search.checkpoint import Checkpoint
-from jaxsig._search.fingerprint import coarse, problem_identity
+from jaxsig._search.fingerprint import coarse, fingerprint
 from jaxsig._search.gradient import Gradient
 from jaxsig._search.groups import propose_groups, stated_groups
 from jaxsig._search.iterative import Iterative
@@ -190,7 +190,7 @@ class Search:
         people = objective._criterion.people
         offsets = digest(np.nan_to_num(self.problem.offset, nan=np.inf)).hex()
         return {
-            **problem_identity(self.problem),
+            "problem": fingerprint(self.problem),
             "method": name_of(self.method),
             "options": options_of(self.method),
             "start": digest(coarse(self.start.splits)).hex(),
@@ -229,12 +229,8 @@ class Search:
         else:
             deadline = np.inf if is_resumed else deadline  # a stored search needs its groups
             with compiling_until(deadline):
-                groups, coordinated = propose_groups(
-                    self.objective._within(self.space, deadline),
-                    initial,
-                    # The release that stored no groups never let a group of one join another.
-                    lone_groups_join=not (is_resumed and kept and kept.groups is None),
-                )
+                objective = self.objective._within(self.space, deadline)
+                groups, coordinated = propose_groups(objective, initial)
             if kept is not None:
                 kept.begin({"stated": stated, "labels": groups, "coordinated": coordinated})
         if coordinated.size:

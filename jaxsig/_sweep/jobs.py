@@ -18,12 +18,14 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsig._errors import InputError, choose, raise_faults
+from jaxsig._io import utdf
 from jaxsig._io.built_in import BUILT_IN
 from jaxsig._io.formats import locate
 from jaxsig._io.gmns import UNUSED
 from jaxsig._io.load import input_files, load
 from jaxsig._io.plans import plan_files
 from jaxsig._io.scenario import gathering
+from jaxsig._model.costs import HOUR
 from jaxsig._model.problem import with_provenance
 from jaxsig._model.simulation import Simulated
 from jaxsig._results.folder import assemble
@@ -143,7 +145,12 @@ def _job(run: Options, inputs: Inputs) -> Job:
     unused = _UNUSED_FILES if has_offsets else {*_UNUSED_FILES, "signal_coordination.csv"}
     # Nor did the network's own timings count, where a signal table replaces them.
     given = (inputs.options[key] for key in ("network", "signals", "demand"))
-    replaced = {_located(Path(), path) for path in locate(*given).replaced.values()}
+    located = locate(*given)
+    replaced = {_located(Path(), path) for path in located.replaced.values()}
+    # Stored identities give an unset period as an hour, which is not the period of a UTDF file.
+    if shown["period"] == HOUR and located.kind == utdf.DESCRIPTION:
+        options["is_period_stated"] = True
+    options.setdefault("period", HOUR)
     replaced -= set(plan_files(inputs.options["plan"]))
     files = [
         (path.name, inputs.hashes[str(path)])

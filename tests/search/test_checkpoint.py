@@ -28,7 +28,7 @@ def test_ctrl_c_within_an_iteration_changes_nothing(grid, path, method, form):
     assert_resumes(grid, method, path, **options)
     with np.load(path, allow_pickle=False) as file:
         header, names = file["jaxsig_checkpoint"].item().decode(), " ".join(file.files)
-    assert json.loads(header)["format_version"] == 2
+    assert json.loads(header)["format_version"] == 3
     assert ("/routes/" in names, "/pool/" in names) == (form == "routes", form == "columns")
     # Every class has a capital, and every module a dot.
     header = header.replace("PCG64", "")  # the algorithm, in NumPy's own record of a generator

@@ -9,14 +9,12 @@ import jaxsig
 from jaxsig import InputError
 from jaxsig._assignment.solvers.chunks import OutOfTimeError
 from jaxsig._io.signal_table import read_signals
-from jaxsig._search.groups import propose_groups
 from jaxsig._search.many_starts import ManyStarts
 from jaxsig._search.optimize import prepare_search
 from jaxsig._search.options import Options
 from jaxsig._search.simulation import Simulation
-from jaxsig.search import Objective
 from tests.search.cases import assert_same
-from tests.street import LINKS, lags, street
+from tests.street import lags, street
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -93,19 +91,6 @@ def test_stated_groups_are_kept_and_a_signal_that_runs_free_goes_on_so():
 def test_a_group_of_one_may_join_its_neighbours():
     problem = street(group=["a", "b", "c"], cycle=[60, 64, 70])
     assert groups_of(problem, ALL) == (["with 1"] * 3, [0, 1, 2])
-
-
-def test_a_signal_between_two_groups_joins_the_closer():
-    # More waiting could be saved at the first signal, whose side street has most of the green.
-    stated = {"group": ["far", None, "close"], "offset": [0] * 3}
-    problem = street(east=0, west=300, block=10.0, **stated)
-    problem = problem.replace(
-        free_flow_time=np.where([{*ends} == {2, 3} for ends in LINKS], 2, problem.free_flow_time),
-        splits=np.array([14, 38, 38, 38, 14, 14]) / 60,
-    )
-    objective = Objective(problem.replace(progression=True), space=jaxsig.PlanSpace(problem))
-    groups, _ = propose_groups(objective, objective(problem.splits), lone_groups_join=False)
-    assert groups == ["far", "close", "close"]
 
 
 def test_a_proposed_group_does_not_take_the_name_of_a_stated_one():

@@ -1,37 +1,14 @@
-"""A search goes on where the demand, computed again, is not the stored one to the last bit.
-
-The archive was written by the first release, and is never made again. It has a UTDF file in which
-two rings serve one turn, and a checkpoint of its search after two iterations.
-"""
-
-import shutil
-from pathlib import Path
+"""A search goes on where the demand, computed again, is not the stored one to the last bit."""
 
 import numpy as np
 import pytest
 
 import jaxsig
 from jaxsig._model.rebuilding import computed_from, demand_source
+from tests.io.utdf import sample as utdf
 from tests.io.utdf.tools import edited
 
 SEARCH = {"method": "gradient", "start": "equal", "bound": False}
-
-
-@pytest.fixture(scope="module")
-def stored(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stored")
-    shutil.unpack_archive(Path(__file__).with_name("format-1-utdf.zip"), folder)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def town(stored):
-    return jaxsig.load(stored / "town.csv")
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "search.npz"
 
 
 def on_a_machine(error, source="counts"):
@@ -79,25 +56,11 @@ def test_a_demand_from_other_inputs_is_refused(path):
     assert path.read_bytes() == before
 
 
-def test_an_estimate_is_known_by_what_it_was_fitted_from(town, stored, tmp_path, monkeypatch):
+def test_an_estimate_is_known_by_what_it_was_fitted_from(tmp_path, monkeypatch):
+    town = jaxsig.load(utdf.write(tmp_path))
     monkeypatch.setattr("jaxsig._estimation.fit.Fit.run", lambda fit, point, steps: (point, 0))
-    unfitted = jaxsig.load(stored / "town.csv")
+    unfitted = jaxsig.load(utdf.write(tmp_path))
     assert not np.allclose(unfitted.demand, town.demand)
     assert demand_source(unfitted) == demand_source(town) is not None
-    text = edited(("Lanes", "Volume", 1, "EBT", 333), text=(stored / "town.csv").read_text())
-    (tmp_path / "recounted.csv").write_text(text)
-    assert demand_source(jaxsig.load(tmp_path / "recounted.csv")) != demand_source(town)
-
-
-def test_a_utdf_checkpoint_of_the_first_release_goes_on(town, stored, path):
-    shutil.copy(stored / "gradient.npz", path)
-    rows = []
-    options = {"start": "equal", "max_iterations": 4, "checkpoint": path, "progress": rows.append}
-    for other in (town.replace(demand=1.1 * town.demand), town.replace(period=900)):
-        with pytest.raises(jaxsig.InputError, match="differs in: problem;"):
-            jaxsig.optimize(other, "gradient", **options)
-    result = jaxsig.optimize(town, "gradient", **options)
-    assert [row.iteration for row in rows] == [3, 4]
-    assert result.history.best_total_time[2] == pytest.approx(66.182652)
-    assert rows[0].best_total_time < result.history.best_total_time[1]
-    assert result.total_time < result.initial_total_time
+    recounted = utdf.write(tmp_path, edited(("Lanes", "Volume", 1, "EBT", 333)))
+    assert demand_source(jaxsig.load(recounted)) != demand_source(town)
