@@ -58,6 +58,13 @@ def mean_of(runs: Sequence[Observed]) -> Observed:
 class Runner(Protocol):
     """What runs a scenario."""
 
+    def program(self) -> str:
+        """The path of the simulator.
+
+        Raises:
+            SimulatorError: If there is none, or it would not run a plan for this scenario.
+        """
+
     @property
     def fingerprint(self) -> str:
         """A hash of all that a run depends on, but for its plan and its seed."""

@@ -17,16 +17,21 @@ from jaxsig._gradients.criterion import Function
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem, with_plan
 from jaxsig._model.scope import Junctions
+from jaxsig._model.simulation import Simulated, SimulatorError
 from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.doubts import with_doubts, with_first_day
 from jaxsig._search.interrupts import interruptible
 from jaxsig._search.loop import INTERRUPTED, Progress
+from jaxsig._search.metamodel import Improvement
 from jaxsig._search.method import Method
 from jaxsig._search.options import Options, method_for
 from jaxsig._search.result import Result, SearchInterrupted
 from jaxsig._search.search import Search
-from jaxsig._search.simulation import Simulation
+from jaxsig._search.simulation import Check, responsive_junctions, unchecked
 from jaxsig._search.simulator_runs import scenario_of
+
+# Of a time limit, for the search and for that without offsets. The simulator has the rest.
+_MODEL_SHARE, _SECOND_SHARE = 0.4, 0.15
 
 
 @interruptible()
@@ -86,9 +91,10 @@ def optimize(
         guard: Keep to plans that also work before drivers adapt, and when they adapt imperfectly.
             By default that is on for SUMO and UTDF, unless there is an `objective` or the method
             is "iterative".
-        simulate: For a SUMO scenario: True, or a limit on the simulator's runs (40 by default). The
-            plan is improved in SUMO, and today's plan is returned unless the new one beats it
-            there; `Result.details` has the times.
+        simulate: By default a SUMO scenario's plan is checked in SUMO, and today's is returned
+            unless the new one beats it there; `Result.details` has the times. True, or a limit on
+            the runs (40 by default), also improves the plan in SUMO. With False, an `objective` or
+            no simulator, actuated signals stay as they are, and `details["checked"]` is False.
         days: With `simulate`: drivers re-route in SUMO for this many days. The new plan must be no
             worse than today's on the first day, and better on the last.
         objective: `objective(problem, equilibrium)`, a JAX scalar to minimise instead.
@@ -129,8 +135,9 @@ def optimize(
     )
 
     search = prepare_search(problem, method, options, chosen)
+    without_offsets = _without_offsets(problem, method, options, search)
     with unoptimised_if_small(roads_of(problem).graph, is_brief=search.is_brief):
-        result = _run(search, began, checkpoint, restart, progress)
+        result = _run(search, without_offsets, began, checkpoint, restart, progress)
     if result.stop_reason == INTERRUPTED:
         raise SearchInterrupted(result)
     try:
@@ -157,11 +164,46 @@ def prepare_search(
         problem = with_plan(problem, options.start)
     if options.varies_offsets:
         problem = problem.replace(progression=True)
+    if _why_unchecked(problem, options):
+        # The model knows too little of actuated control to replace it on its own word.
+        options = dataclasses.replace(options, spared=responsive_junctions(problem))
+    elif isinstance(problem._provenance.original, Simulated):
+        options = dataclasses.replace(options, share=_MODEL_SHARE)
+    return Search(problem, method_for(problem, options, method, settings), options)
+
+
+def _why_unchecked(problem: Problem, options: Options) -> str:
+    """Why a scenario's simulator will not be asked; empty if it will, or if there is none."""
+    if not isinstance(scenario := problem._provenance.original, Simulated):
+        return ""
+    if options.simulate is False:
+        return "--no-simulate (simulate=False) skips the check"
+    if options.objective is not None:
+        return "SUMO judges by trip time, and not by an objective of your own"
+    try:
+        scenario.simulator.program()
+    except SimulatorError as error:
+        return str(error)
+    return ""
+
+
+def _without_offsets(
+    problem: Problem, method: str | Method[Any], settings: Mapping[str, Any] | None, search: Search
+) -> Search | None:
+    """Where offsets vary, the search whose plan the simulator also tries."""
+    vary = search.scope.vary
+    if search.options.share == 1 or "offsets" not in vary or len(vary) == 1:
+        return None
+    options = dataclasses.replace(search.options, vary=sorted(vary - {"offsets"}))
+    options = dataclasses.replace(options, share=_SECOND_SHARE)
+    if isinstance(options.start, Plan):
+        problem = with_plan(problem, options.start)
     return Search(problem, method_for(problem, options, method, settings), options)
 
 
 def _run(
     search: Search,
+    without_offsets: Search | None,
     began: float,
     checkpoint: str | os.PathLike[str] | None,
     restart: bool,
@@ -177,11 +219,14 @@ def _run(
             kept.discard_if_empty()
         raise
     result = found.result
-    if search.options.simulate and result.stop_reason != INTERRUPTED:
-        result = Simulation(search, found, progress, kept).run()
+    if cause := _why_unchecked(problem, search.options):
+        result = unchecked(result, cause, is_todays=bool(search.scope.is_held.all()))
+    elif isinstance(problem._provenance.original, Simulated):
+        stage = Improvement if search.options.simulate else Check
+        result = stage(search, found, progress, kept, without_offsets).run()
     absurd = bottleneck_warnings(problem, result.equilibrium, result.initial_equilibrium)
     result = dataclasses.replace(result, notes=(*result.notes, *absurd))
     result = with_first_day(result, search.todays_equilibrium(result))
     is_for_the_street = search.is_guarded or problem._provenance.defaults.guard
-    is_checked = result.details.get("simulated_trip_time") is not None
+    is_checked = result.details.get("checked", False)
     return with_doubts(result) if is_for_the_street and not is_checked else result

@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsig._errors import InputError, check_number, choose
 from jaxsig._gradients.criterion import Function
+from jaxsig._model.columns import Label
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem
 from jaxsig._model.rounding import check_step
-from jaxsig._model.scope import Junctions, Scope, checked_scope, checked_vary
+from jaxsig._model.scope import Junctions, Scope, checked_scope, checked_vary, unlimited_scope
 from jaxsig._search.anneal import Anneal
 from jaxsig._search.auto import Auto
 from jaxsig._search.gradient import Gradient
@@ -25,7 +28,6 @@ METHODS: dict[str, Any] = {
     x.__name__.lower(): x for x in (Auto, Gradient, Local, Iterative, Anneal)
 }
 
-_MODEL_SHARE = 0.4  # of a time limit, where a simulator has the rest
 # For platoons or a simulator, where the model's error is far more than a long search gains.
 _BRIEF_AUTO = {"population": 2, "steps": 30, "tolerance": 2e-3, "patience": 1}
 _AFTER_MANY_STARTS = Gradient(tolerance=1e-3, patience=5)  # those have searched widely already
@@ -57,6 +59,8 @@ class Options:
     objective: Function | None = None
     demands: ArrayLike | None = None
     weights: ArrayLike | None = None
+    spared: Collection[Label] = ()  # junctions that are held, whatever the user allows
+    share: float = 1.0  # of the time limit that this search gets, where others follow it
 
     def __post_init__(self) -> None:
         if self.time_limit is not None:
@@ -81,7 +85,7 @@ class Options:
     @property
     def model_seconds(self) -> float:
         """The part of the time limit that goes to the search in the model."""
-        return (self.time_limit or math.inf) * (_MODEL_SHARE if self.simulate else 1)
+        return (self.time_limit or math.inf) * self.share
 
     @property
     def varies_offsets(self) -> bool:
@@ -100,16 +104,26 @@ class Options:
 
     def scope(self, problem: Problem) -> Scope:
         """What may change in this problem."""
-        return checked_scope(
+        scope_with = partial(
+            checked_scope,
             problem,
             self.vary,
-            only=self.only,
-            hold=self.hold,
             groups=self.groups,
             max_change=self.max_change,
             min_cycle=self.min_cycle,
             max_cycle=self.max_cycle,
         )
+        scope, phases = scope_with(only=self.only, hold=self.hold), problem._phases
+        if not self.spared:
+            return scope
+        is_held = scope.is_held | [name in self.spared for name in phases.names]
+        if not is_held.all():
+            return scope_with(hold=[phases.names[at] for at in np.flatnonzero(is_held)])
+        # The user asked for nothing wrong, so the search runs and returns today's plan.
+        splits = phases.plans.project(np.asarray(problem.splits, float))
+        green = splits * phases.cycle
+        fixed = dataclasses.replace(phases, min_green=green, max_green=green, splits=splits)
+        return dataclasses.replace(unlimited_scope(problem), phases=fixed, is_held=is_held)
 
 
 def method_for(

@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple
@@ -75,7 +75,14 @@ class SimulatorRuns:
     def on_seeds(self, plan: Plan, seeds: Iterable[int], habits: Habits | None = None) -> list[Run]:
         """A run for each seed, with everyone on the same routes."""
         files = self.files(plan)
-        return self._run([(files, habits, seed) for seed in seeds])
+        return list(self._run([(files, habits, seed) for seed in seeds]))
+
+    def side_by_side(
+        self, plans: Sequence[Plan], seeds: Iterable[int]
+    ) -> Generator[Run, None, None]:
+        """A run of each plan on the first seed, then on the second, and so on."""
+        files = [self.files(plan) for plan in plans]
+        return self._run([(own, None, seed) for seed in seeds for own in files])
 
     def settle(
         self, plans: Sequence[Plan], days: int, habits: Habits | None = None, *, seed: int = 0
@@ -87,7 +94,7 @@ class SimulatorRuns:
             jobs = [
                 (plan, own.habits, seed + day) for plan, own in zip(files, settled, strict=True)
             ]
-            for position, (observed, _) in enumerate(self._run(jobs)):
+            for position, (observed, _) in enumerate(list(self._run(jobs))):
                 assert observed.driven is not None
                 before, times = settled[position]
                 after = self._learning.next_day(before, observed.driven, day, (seed + day) % _SEEDS)
@@ -98,7 +105,7 @@ class SimulatorRuns:
     def _learning(self) -> Learning:
         return self._scenario.learning()
 
-    def _run(self, jobs: Sequence[_Job]) -> list[Run]:
+    def _run(self, jobs: Sequence[_Job]) -> Generator[Run, None, None]:
         stop = threading.Event()
 
         def run(job: _Job) -> Run:
@@ -114,16 +121,14 @@ class SimulatorRuns:
             self.finished.keep(files, routes, seed, done)
             return done
 
-        runs = []
         with ThreadPoolExecutor(usable_cores()) as pool:
             try:
                 self._report()
                 for done in pool.map(run, jobs):
                     if occupancy := self._problem._provenance.occupancy:
                         done = done._replace(observed=done.observed.for_people(occupancy))
-                    runs.append(done)
                     self.count += 1
+                    yield done
                     self._report()
             finally:
                 stop.set()
-        return runs

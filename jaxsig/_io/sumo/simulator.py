@@ -72,6 +72,14 @@ class Simulator:
     yielding: tuple[Turn, ...]
     class_of: Mapping[str, str]
 
+    def program(self) -> str:
+        """The path of `sumo`, if there is one and it would run a plan for this scenario."""
+        with _failing():
+            if cause := why_no_plan_runs(self._options):
+                raise SimulatorError(f"SUMO would not run the plan, as {cause}")
+            Path(path := find_sumo()).stat()
+        return path
+
     def run(
         self,
         plan: bytes,
@@ -94,7 +102,7 @@ class Simulator:
         """A hash of all that a run depends on, but for its plan and its seed."""
         with _failing():
             values, contents = self._scenario
-            program = Path(find_sumo())
+            program = Path(self.program())
             measures = self.begin, self.end, self.vehicles, self.free_time, self.group
             digest = hashlib.sha256(repr((values, measures, program.stat().st_size)).encode())
         for content in contents.values():
@@ -108,8 +116,6 @@ class Simulator:
     @cached_property
     def _scenario(self) -> tuple[dict[str, str], dict[str, bytes]]:
         """The options and the files of the scratch copy."""
-        if cause := why_no_plan_runs(self._options):
-            raise SimulatorError(f"SUMO would not run the plan, as {cause}")
         copies, values = Copies(self.period), {}
         for name, option in self._options.items():
             if name in READING:
@@ -162,7 +168,7 @@ class Simulator:
         }
         chosen = [ElementTree.Element(name, value=text) for name, text in values.items() if text]
         (folder / "run.sumocfg").write_bytes(xml_bytes("configuration", chosen))
-        return [find_sumo(), "-c", "run.sumocfg"]
+        return [self.program(), "-c", "run.sumocfg"]
 
     def _observed(self, folder: Path) -> Observed:
         """A trip lasts from its wished departure to its arrival, or else to the end of the run."""

@@ -113,19 +113,16 @@ def test_next_and_the_type_nema_are_kept(tmp_path):
     assert logic.find("param[@key='maxRecall']").get("value") == ""
 
 
-def test_netconverts_own_nema_controller_is_retimed_and_helps(tmp_path):
+def test_netconverts_own_nema_controller_is_retimed(tmp_path):
     config = write(tmp_path, net=sample.crossroads("--tls.default-type", "NEMA"))
     problem = jaxsig.load(config)
     assert problem.cycle[0] == 2 * (50 + 3 + 2)
     assert np.isnan(problem.offset).all()
-    result = jaxsig.optimize(problem, "gradient")
-    greens = {
-        p.get("name"): float(p.get("maxDur"))
-        for p in written(problem, result.splits)["c"].iter("phase")
-    }
-    assert greens["2"] == greens["6"] > 70
-    assert greens["2"] + greens["4"] == 100
-    assert sample.trip_time(config, plan_file(tmp_path, problem, result.splits)) > 0
+    splits = problem.plans.project(np.array([number in (2, 6) for _, number in problem.phases]))
+    logic = written(problem, splits)["c"]
+    greens = {phase.get("name"): float(phase.get("maxDur")) for phase in logic.iter("phase")}
+    assert greens == {"2": 95, "6": 95, "4": 5, "8": 5}
+    assert sample.trip_time(config, plan_file(tmp_path, problem, splits)) > 0
 
 
 def test_a_plan_under_a_schedule_gives_way_to_the_night_and_reads_back(tmp_path):

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jaxsig
+from jaxsig._io.sumo.simulator import Simulator
 from jaxsig._model.signal_paths import signal_paths_of
+from jaxsig._model.simulation import Observed
 from tests.io.sumo import sample
 
 BLOCK, SPEED, TODAY = 300, 13.89, (5, 5, -85)
@@ -62,3 +64,17 @@ def test_a_platoon_may_go_on_to_a_road_that_is_only_for_buses(tmp_path):
     problem = jaxsig.load(sample.write(tmp_path, routes, net=net))
     assert set(problem.network._platoons.continues_at.values()) - set(problem.network.nodes)
     assert not signal_paths_of(problem._layout).source.size
+
+
+@pytest.mark.long
+def test_the_plan_without_offsets_is_handed_back_if_sumo_prefers_it(tmp_path, monkeypatch):
+    def run(self, plan, *limits):
+        second = ElementTree.fromstring(plan)[1]
+        is_new, is_moved = sample.durations(second) != [40, 3, 47], second.get("offset") != "5"
+        return Observed(90 if is_moved else 80 if is_new else 100, [], [])
+
+    monkeypatch.setattr(Simulator, "run", run)
+    options = {"vary": "splits,cycle,offsets", "max_iterations": 3}
+    result = jaxsig.optimize(jaxsig.load(arterial(tmp_path)), "gradient", **options)
+    assert result.offsets[1] == 5
+    assert (result.details["simulator_runs"], result.details["simulated_trip_time"]) == (9, 80)

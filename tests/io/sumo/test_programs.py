@@ -125,7 +125,8 @@ def test_neighbours_go_on_sharing_a_cycle_and_clearances_keep_their_seconds(tmp_
     added = program(*phases, head='id="B1" type="static" programID="own"')
     routes = sample.flow("left1A1", "C1right1", 600) + sample.flow("bottom0A0", "A2top0", 200)
     problem = jaxsig.load(write(tmp_path, routes, net=net, added=added))
-    result = jaxsig.optimize(problem, "gradient", vary="splits,cycle", max_iterations=15)
+    options = {"vary": "splits,cycle", "max_iterations": 15, "simulate": False}
+    result = jaxsig.optimize(problem, "gradient", **options)
     plan = {
         name: durations(logic) for name, logic in written(result.problem, result.splits).items()
     }

@@ -167,7 +167,7 @@ def test_a_plan_that_is_worse_on_the_first_day_is_not_handed_back(tmp_path):
 
     with pytest.raises(jaxsig.SearchInterrupted) as stopped:
         jaxsig.optimize(misled, "gradient", simulate=4, days=1, progress=interrupt)
-    assert stopped.value.result.notes[0].startswith("Unchecked: this is today's plan")
+    assert stopped.value.result.notes[0].endswith("This is today's plan.")
     np.testing.assert_allclose(stopped.value.result.splits, problem.splits)
 
 

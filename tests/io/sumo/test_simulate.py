@@ -2,6 +2,7 @@
 
 import json
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -11,10 +12,12 @@ from experiments import sumo_model, sumo_plans
 from experiments.common import Study
 from jaxsig import InputError
 from jaxsig._io.sumo.simulator import Simulator
+from jaxsig._model.simulation import Observed, SimulatorError
 from jaxsig._results.html import run_report
 from jaxsig._search import simulation
 from tests.io.sumo import sample
-from tests.io.sumo.sample import durations, flow, write, written
+from tests.io.sumo.sample import flow, write, written, yellow
+from tests.io.sumo.signals import plan_file
 
 
 @pytest.fixture
@@ -61,7 +64,10 @@ def test_the_model_learns_what_only_the_simulator_knows(tmp_path, runs):
     routes += flow("nc", "cs", 400, 'type="slow"')
     problem = jaxsig.load(write(tmp_path, routes, added=sample.two_phases(24, 60)))
     rows = []
-    alone, result = optimize(problem), optimize(problem, simulate=11, progress=rows.append)
+    alone, result = (
+        optimize(problem, simulate=False),
+        optimize(problem, simulate=11, progress=rows.append),
+    )
     assert result.splits[0] > alone.splits[0] + 0.05
     plans = [problem._provenance.original.retimed(problem, r.splits) for r in (alone, result)]
     for name, plan in zip("ab", plans, strict=True):
@@ -78,17 +84,55 @@ def test_the_model_learns_what_only_the_simulator_knows(tmp_path, runs):
     }
 
 
-def test_a_plan_that_does_worse_gives_way_to_todays(tmp_path):
-    routes = flow("wc", "ce", 600) + flow("nc", "cs", 600)
-    problem = jaxsig.load(
-        write(tmp_path, routes, net=sample.crossroads("--tls.default-type", "actuated"))
-    )
-    result = optimize(problem.replace(demand=[1000, 10]), simulate=4, vary="splits,cycle")
+def actuated(folder, routes):
+    return write(folder, routes, net=sample.crossroads("--tls.default-type", "actuated"))
+
+
+@pytest.mark.parametrize("simulate", [None, 4])
+def test_a_plan_that_does_worse_gives_way_to_todays(tmp_path, simulate):
+    config = actuated(tmp_path, flow("wc", "ce", 600) + flow("nc", "cs", 600))
+    misled = jaxsig.load(config).replace(demand=[1000, 10])
+    result = optimize(misled, simulate=simulate)
     assert result.notes[0].startswith("Today's plan is kept")
     assert "is not the model's demand" in result.notes[1]
+    assert result.details["checked"]
     assert result.details["simulated_trip_time"] == result.details["initial_simulated_trip_time"]
-    logic = written(result.problem, result.splits)["c"]
-    assert (logic.get("type"), durations(logic)) == ("actuated", [42, 3, 42, 3])
+    plan = plan_file(tmp_path, result.problem, result.splits)
+    assert sample.trip_time(config, plan) == sample.trip_time(config)
+
+
+@pytest.mark.parametrize(
+    ("gains", "is_taken", "made"),
+    [([9, 10, 11], True, 6), ([-9, -10, -11], False, 6), ([9, -8, 9, -8, 9, -8], False, 12)],
+)
+def test_a_gain_must_be_beyond_the_noise_of_the_seeds(tmp_path, monkeypatch, gains, is_taken, made):
+    problem = jaxsig.load(write(tmp_path))
+    today = plan_file(tmp_path, problem, problem.splits).read_bytes()
+
+    def run(self, plan, seed, *limits):
+        return Observed(100 - gains[seed % 1000] * (plan != today), np.zeros(4), np.zeros(4))
+
+    monkeypatch.setattr(Simulator, "run", run)
+    result = optimize(problem)
+    assert (result.total_time < result.initial_total_time) is is_taken
+    assert result.details["simulated_trip_time"] == 100 - 10 * is_taken
+    assert result.details["simulator_runs"] == made
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"simulate": False, "vary": "splits,cycle", "start": "equal"},
+        {"objective": lambda problem, solved: solved.total_time},
+    ],
+)
+def test_without_a_check_an_actuated_program_stays(tmp_path, runs, options):
+    problem = jaxsig.load(actuated(tmp_path, sample.UNEVEN))
+    result = optimize(problem, **options)
+    assert (result.details["checked"], runs) == (False, [])
+    assert result.notes[0].startswith("Unchecked")
+    assert result.total_time == pytest.approx(result.initial_total_time)
+    assert written(result.problem, result.splits)["c"].get("type") == "actuated"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
@@ -109,11 +153,11 @@ def test_without_a_working_simulator_the_plan_is_marked(cli, tmp_path, monkeypat
     monkeypatch.setenv("SUMO_BINARY", str(program))
     if cause == "had not finished":
         monkeypatch.setattr(simulation, "_HANG", 0.3)
-    cli("optimize --method gradient --simulate --out out", config)
+    cli("optimize --method gradient --out out", config)
     results = jaxsig.read_results(tmp_path / "out")
     [warning] = [text for text in results.summary["warnings"] if text.startswith("Unchecked")]
     assert cause in warning
-    assert results.summary["simulated_trip_time"] is None
+    assert results.summary["details"]["checked"] is False
     assert results.summary["total_time"] < results.summary["initial_total_time"]
     assert (tmp_path / "out/plan.add.xml").exists()
 
@@ -158,3 +202,33 @@ def test_the_experiments(tmp_path, monkeypatch):
     assert times["today"] == pytest.approx(sample.trip_time(paths["one"]), abs=0.05)
     assert times["tlsCoordinator"] == times["today"]  # one signal has no neighbour to follow
     assert (times.drop(["today", "tlsCoordinator"]) < times["today"]).all()
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    """Nine signals, of which A1 is actuated, and two streams that cross there."""
+    net = sample.grid()
+    [state, _, other, _] = (p.get("state") for p in ElementTree.fromstring(net).find("tlLogic"))
+    free = 'minDur="30" maxDur="60"'
+    phases = (42, state, free), (3, yellow(state)), (42, other, free), (3, yellow(other))
+    added = sample.program(*phases, head='id="A1" type="actuated" programID="own"')
+    routes = flow("left1A1", "C1right1", 600) + flow("bottom0A0", "A2top0", 200)
+    return jaxsig.load(write(tmp_path_factory.mktemp("in"), routes, net=net, added=added))
+
+
+@pytest.mark.parametrize("fault", ["skipped", "fails", "is better actuated", "jams"])
+def test_the_other_signals_are_retimed_around_an_actuated_one(mixed, monkeypatch, fault):
+    today = mixed._provenance.original.retimed(mixed, mixed.splits)["plan.add.xml"]
+
+    def run(self, plan, *limits):
+        if fault == "fails" or (fault == "jams" and plan != today):
+            raise SimulatorError("no luck")
+        seconds = 100 if plan == today else 80 if b'"actuated"' in plan else 90
+        return Observed(seconds, np.zeros(36), np.zeros(36))
+
+    monkeypatch.setattr(Simulator, "run", run)
+    result = optimize(mixed, max_iterations=5, simulate=False if fault == "skipped" else None)
+    assert result.details["checked"] is (fault == "is better actuated")
+    assert written(result.problem, result.splits)["A1"].get("type") == "actuated"
+    assert (result.total_time < result.initial_total_time) is (fault != "jams")
+    assert result.total_time == pytest.approx(jaxsig.assign(mixed, result.plan).total_time)
