@@ -7,6 +7,7 @@ import csv
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsig
@@ -94,12 +95,13 @@ def test_gmns(tmp_path, seed):
             jaxsig.write_gmns(tmp_path / run, problem, plan)
             written = rows_of(tmp_path / run / "signal_timing_phase.csv")
             for row, old in zip(written, rows, strict=True):
-                assert float(row["min_green"]) >= owed[old["signal_phase_num"]]
-                assert row["max_green"] == row["min_green"]
+                assert float(row["max_green"]) >= owed[old["signal_phase_num"]]
+                least = old["min_green"] if seed % 2 else float(row["max_green"])
+                assert float(row["min_green"]) == least
                 for column in ("clearance", "walk_time", "ped_clearance"):
                     assert float(row[column] or 0) == (old[column] or 0)
             ring = [row for row in written if row["ring"] == "1"]
-            total = sum(float(row["min_green"]) + float(row["clearance"]) for row in ring)
+            total = sum(float(row["max_green"]) + float(row["clearance"]) for row in ring)
             assert total == pytest.approx(cycle)
 
             jaxsig.write_signals(tmp_path / "signals.csv", problem, plan)
@@ -176,3 +178,50 @@ def test_bullhead_keeps_its_crossings_without_minimum_splits(data, tmp_path):
         least = table.min_green[row] + table.lost_time[row] - at["Yellow"] - at["AllRed"]
         assert least >= at["Walk"] + at["DontWalk"] - 1e-9
     assert crossings >= 28
+
+
+CROSSING = {"junction": "X", "phase": ["main", "side"], "from_node": ["W", "S"], "to_node": "X"}
+
+
+@pytest.mark.parametrize(
+    ("stated", "green", "least", "lost"),
+    [
+        ({}, [41, 41], [5, 5], [4, 4]),
+        ({"green": [56, 26]}, [56, 26], [5, 5], [4, 4]),
+        ({"green": [55, 25]}, [55, 25], [5, 5], [5, 5]),
+        ({"green": [60, 30]}, [56, 26], [5, 5], [4, 4]),
+        ({"green": [88, 2]}, [77, 5], [5, 5], [4, 4]),
+        ({"green": [77, 3], "lost_time": 5}, [77, 3], [5, 3], [5, 5]),
+        (
+            {"green": [60, 30], "from_node": ["W", None], "to_node": ["X", None]},
+            [56, 26],
+            [5, 26],
+            [4, 4],
+        ),
+        ({"min_green": 2, "lost_time": [0, None]}, [43, 43], [2, 2], [0, 4]),
+    ],
+)
+def test_a_table_on_a_real_network(tmp_path, stated, green, least, lost):
+    town, path = Folder(tmp_path / "town", TABLES), tmp_path / "signals.csv"
+    pd.DataFrame(CROSSING | stated).assign(cycle=90).to_csv(path, index=False)
+    problem = town.load(signals=path)
+    jaxsig.write_signals(tmp_path / "new.csv", problem, problem.splits)
+    for own in (problem, town.load(signals=tmp_path / "new.csv")):
+        assert np.asarray(own.splits) * 90 == pytest.approx(green)
+        assert (own.signals.min_green.tolist(), own.signals.lost_time.tolist()) == (least, lost)
+
+
+def test_only_real_networks_get_real_defaults_whatever_their_signals(tmp_path):
+    town, text = Folder(tmp_path / "town", TABLES), sample.write(tmp_path)
+    assert town.load().cost is jaxsig.load("grid", cost="hcm").cost
+    for problem in (
+        town.load(signals="auto"),
+        town.load(signals="auto", junctions=["X"]),
+        jaxsig.load(text, demand=sample.demand(), signals="auto"),
+    ):
+        assert (set(problem.signals.min_green), set(problem.signals.lost_time)) == ({5}, {4})
+        assert problem._provenance.defaults.guard
+        assert problem._provenance.defaults.round_to
+    paper = jaxsig.load("downtown", signals="auto")
+    assert paper.plans.lower * paper.cycle == pytest.approx(1)
+    assert np.isnan(paper.signals.lost_time).all()

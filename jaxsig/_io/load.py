@@ -35,13 +35,13 @@ from jaxsig._model.originals import ReplacedTimings, timing_files, with_offsets_
 from jaxsig._model.people import with_occupancy
 from jaxsig._model.problem import (
     Problem,
-    SearchDefaults,
     build_problem,
     check_numbers,
     checked_dtype,
     with_provenance,
 )
 from jaxsig._model.route_choice import RouteChoice, route_choice_of
+from jaxsig._model.safe_timings import with_safe_timings
 from jaxsig._model.signals import Signals
 
 
@@ -86,14 +86,15 @@ def load(
         network: A TNTP folder or net file, a GMNS folder, a UTDF file, a SUMO scenario, a table
             of links with the columns of `Network`, or a built-in name: "grid" or "downtown".
         signals: A signal table, a folder of GMNS signal tables, or "auto" to make a table. By
-            default the network's own, if any.
+            default the network's own, if any. On a GMNS, UTDF or SUMO network, a phase that states
+            no minimum green gets 5 s, and one that states no lost time 4 s.
         plan: A file or folder for `read_plan`, whose plan becomes the current one. Demand that is
             estimated or cut is still found under the network's own, so that plans can be compared.
         demand: A TNTP trips file, an OMX file, a square matrix, or a table of origin, destination
             and flow. By default the network's own; if it has counts instead, as a UTDF file
             does, the demand is estimated from them with the defaults of `estimate_demand`.
         cost: "bpr", "webster", "hcm", or a function as for `build_problem`. By default the
-            format's own, which is "hcm" for UTDF and SUMO, and otherwise "bpr".
+            format's own, which is "hcm" for GMNS, UTDF and SUMO, and otherwise "bpr".
         demand_scale: Multiplies every trip.
         demand_period: The seconds that the demand covers; it is converted to veh/h.
         demand_matrix, demand_lookup: In an OMX file with several, the names of the matrix and of
@@ -200,7 +201,7 @@ def with_given_plan(problem: Problem, whole: Scenario, options: LoadOptions) -> 
     """The problem of a scenario or of its cut, with the `plan` of the options if there is one."""
     if options.plan is None:
         return problem
-    return with_plan_from(options.plan, problem, whole.signals.junction if whole.signals else ())
+    return with_plan_from(options.plan, problem, whole.signals)
 
 
 def input_files(network: PathLike | pd.DataFrame, **options: Any) -> list[Path]:
@@ -271,6 +272,7 @@ def read_scenario(
             scenario = replace(scenario, network=roads)
     if trips is not None and demand_period != HOUR:
         trips = _hourly(trips, demand_period, notes)
+    is_real = scenario.defaults.guard
     if is_auto(signals):
         table, remarks = auto_signals(
             scenario.network,
@@ -278,15 +280,19 @@ def read_scenario(
             cost=cost or scenario.cost,
             nodes=scenario.signal_nodes,
             capacity_is_saturation=scenario.capacity_is_saturation,
+            min_green=None if is_real else 1.0,
         )
         notes += remarks
+    if table is not None and is_real:
+        table = with_safe_timings(table, notes)
+    if is_auto(signals):
         files: ReplacedTimings | None = None
         if scenario.original or inputs.replaced:
             files = ReplacedTimings("--signals auto made new phases in place of the network's own")
-        scenario = replace(scenario, signals=table, original=files, defaults=SearchDefaults())
+        scenario = replace(scenario, signals=table, original=files)
     elif table is not None:
         scenario = _with_signals(scenario, table, network, inputs, time_unit=time_unit, **own)
-    elif scenario.signals is None and cost not in (None, scenario.cost):
+    elif scenario.signals is None and cost not in (None, "bpr", scenario.cost):
         notes.append("There are no signals, so every link keeps its BPR time under this cost.")
     notes = [*scenario.notes, *notes, *count_notes]
     return replace(scenario, demand=trips, counts=counted or scenario.counts, notes=tuple(notes))
@@ -310,11 +316,7 @@ def _with_signals(
             files = ReplacedTimings(reason)
     if files is not None and not isinstance(files, ReplacedTimings):
         files = files_under(table, own, files)
-    round_to = scenario.defaults.round_to if files and files.controller_ids else None
-    defaults = SearchDefaults(round_to=round_to)
-    return replace(
-        scenario, signals=table, original=files, defaults=defaults, has_own_signals=False
-    )
+    return replace(scenario, signals=table, original=files, has_own_signals=False)
 
 
 def cut_scenario(scenario: Scenario, options: LoadOptions) -> Scenario:

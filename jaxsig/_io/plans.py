@@ -13,7 +13,8 @@ from jaxsig._io import gmns, utdf
 from jaxsig._io.formats import as_path
 from jaxsig._io.gmns.signals import Timings
 from jaxsig._io.output import PathLike, write_file, write_files
-from jaxsig._io.signal_table import input_paths, read_signals, write_signals
+from jaxsig._io.plan_table import movement_faults, read_plan_table
+from jaxsig._io.signal_table import input_paths, write_signals
 from jaxsig._io.sumo.files import files_named_in
 from jaxsig._io.table import Schema, read_table
 from jaxsig._io.text import read_text
@@ -27,7 +28,14 @@ from jaxsig._model.originals import (
 )
 from jaxsig._model.phases import Phases, collect_phases
 from jaxsig._model.plan import Plan
-from jaxsig._model.problem import Problem, feasible_plan, host_plan, with_groups, with_plan
+from jaxsig._model.problem import (
+    Problem,
+    feasible_plan,
+    host_plan,
+    with_groups,
+    with_plan,
+    with_provenance,
+)
 from jaxsig._model.rounding import round_plan
 from jaxsig._model.signals import Signals
 
@@ -78,19 +86,21 @@ def read_plan(path: PathLike, problem: Problem) -> Plan:
     the problem's own. Controllers that a SUMO file does not name keep their current timing.
 
     Raises:
-        InputError: With the junctions at which the plan does not fit the network.
+        InputError: With the heading or cell that is not understood, or the junctions at which the
+            plan does not fit the network.
     """
     path = _checked(path, problem)
-    return _plan_of(_read_timings(path, problem), problem, _is_sumo(path), ())
+    return _plan_of(_read_timings(path, problem, problem.signals, []), problem, _is_sumo(path), ())
 
 
-def with_plan_from(path: PathLike, problem: Problem, others: Collection[Label] = ()) -> Problem:
-    """The problem with a file's plan as its current one. `others` are junctions outside a cut."""
+def with_plan_from(path: PathLike, problem: Problem, whole: Signals | None = None) -> Problem:
+    """The problem with a file's plan as its current one. `whole` has the signals before a cut."""
     path = _checked(path, problem)
-    table = _read_timings(path, problem)
-    plan = _plan_of(table, problem, _is_sumo(path), others)
+    whole, notes = whole or problem.signals, list(problem._provenance.notes)
+    table = _read_timings(path, problem, whole, notes)
+    plan = _plan_of(table, problem, _is_sumo(path), whole.junction)
     problem = with_plan(with_groups(problem, _groups(table, problem, plan)), plan)
-    return with_offsets_taken(problem)
+    return with_offsets_taken(with_provenance(problem, notes=tuple(dict.fromkeys(notes))))
 
 
 def plan_files(path: PathLike | None) -> list[Path]:
@@ -178,12 +188,12 @@ def _table_of_results(folder: Path) -> Path | None:
     return folder / listed[0]
 
 
-def _read_timings(path: Path, problem: Problem) -> Signals:
+def _read_timings(path: Path, problem: Problem, own: Signals, notes: list[str]) -> Signals:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     if results := _table_of_results(path):
         if results.name == _SIGNALS:
-            return read_signals(results, [])
+            return read_plan_table(results, own, [], is_ours=True)
         table = read_table(results, _PHASES_SCHEMA, [])
         blank = [None] * len(table.columns["phase"])
         return Signals(**table.columns, from_node=blank, to_node=blank, min_green=0, source=table)
@@ -197,7 +207,7 @@ def _read_timings(path: Path, problem: Problem) -> Signals:
     elif path.is_dir():
         raise InputError(f"{path}: this folder holds neither results nor GMNS signal tables")
     if kind is None:
-        return read_signals(path, [])
+        return read_plan_table(path, own, notes, is_ours=False)
     if (timings := timing_files(problem).read_timings(path, kind)) is None:
         raise InputError(f"{path} is a {kind} plan, but these signals were not read from {kind}")
     return timings
@@ -226,6 +236,7 @@ def _plan_of(table: Signals, problem: Problem, is_partial: bool, others: Collect
         "junction {} has other phases, or another order of them, than in the network": unlike,
     }
     raise_faults([f"{name}: {text.format(some_of(js))}" for text, js in misfits.items() if js])
+    raise_faults(movement_faults(table, problem.signals))
 
     splits, cycles, offsets = host_plan(problem, problem.current_plan)
     has_offsets = is_partial or not np.isnan(table.offset).all()

@@ -30,7 +30,7 @@ class Scenario:
         delay_weight: The share of delay that the format's own drivers count.
         who_chooses: For a note, which vehicles choose their route, in a format where not all do.
         period: The seconds over which its flows last, and queues build.
-        defaults: For searches of the format's own signals.
+        defaults: For searches, whatever the signals. Their `guard` marks a real network.
         signal_nodes: The nodes marked as having a signal, if the format marks any.
         capacity_is_saturation: Whether capacities are flows in green, before any signal's share.
         place_demand: Turns a table of trips between zones into one between nodes, adding centroids

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxsig._errors import InputError, Source, raise_faults
 from jaxsig._io.cells import (
+    SECONDS,
     Cell,
     Sizes,
     converted,
@@ -25,6 +26,7 @@ from jaxsig._io.cells import (
     parse_numbers,
     split_column,
     split_heading,
+    split_value,
     unit_named,
     unprotect,
 )
@@ -169,11 +171,34 @@ class Table(Source):
         columns: The known columns that are present: text for labels, floats for numbers.
         layout: Every column in file order: a known name, or an unknown heading with its cells.
         stated: The unit of each value, or "", in the columns of open unit that state any.
+        unread: The fault of each lenient column that could not be read.
     """
 
     columns: Mapping[str, Sequence[Any]] = field(compare=False)
     layout: Sequence[tuple[str, Sequence[str] | None]] = field(compare=False)
     stated: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
+    unread: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def doubts(self, schema: Schema, wanted: Iterable[str], original: Source | None) -> list[str]:
+        """Faults for columns that were not read, but may be a `wanted` one that is missing.
+
+        A column that `original` also has, cell for cell, was only copied from there.
+        """
+        missing = [name for name in wanted if name not in self.columns]
+        copied = original.layout if isinstance(original, Table) else ()
+        faults = []
+        for heading, cells in self.layout:
+            name = schema.lenient_name(heading)
+            if cells is None or (heading, cells) in copied or not missing:
+                continue
+            if name in missing:
+                faults.append(self.unread[name])
+            elif not name and any(is_number(split_value(cell, SECONDS)[0]) for cell in cells):
+                faults.append(
+                    f"{self.name}: column {heading!r} is not understood, and there is no column "
+                    f"{' or '.join(missing)}; rename it, or remove it"
+                )
+        return faults
 
     def in_unit(self, column: str, sizes: Sizes, unit: str) -> Float[np.ndarray, " rows"]:
         """A column of open unit, in the one that was settled. An absent column is all NaN."""
@@ -252,7 +277,7 @@ def make_table(
         notes.append(f"{source.name}: stated units were followed in {', '.join(listed)}.")
     stated = {column: stated[column] for column in stated if column in schema.open_units}
 
-    header = list(header)
+    header, unread = list(header), {}
     for name, sizes in schema.lenient.items():
         found = [i for i, heading in enumerate(header) if schema.lenient_name(heading) == name]
         for position in found:  # the row of units is not written back, so the heading takes it
@@ -263,6 +288,7 @@ def make_table(
             if headed := [(header[position], cells[position]) for position in found]:
                 columns[name] = _lenient_column(source, name, headed, sizes, delimiter)
         except InputError as error:
+            unread[name] = error.faults[0]
             notes.append(f"{error.faults[0]}. So no {name} is read.")
 
     layout = [
@@ -274,7 +300,13 @@ def make_table(
     if unknown:
         notes.append(f"{source.name}: these columns are not used: {', '.join(unknown)}.")
     return Table(
-        source.name, source.lines, source.places, columns=columns, layout=layout, stated=stated
+        source.name,
+        source.lines,
+        source.places,
+        columns=columns,
+        layout=layout,
+        stated=stated,
+        unread=unread,
     )
 
 

@@ -24,6 +24,7 @@ def auto_signals(
     cost: str | Cost = "bpr",
     nodes: Collection[Label] | None = None,
     capacity_is_saturation: bool = False,
+    min_green: float | None = 1.0,
 ) -> tuple[Signals, list[str]]:
     """Give a signal to every node that roads approach from three or more others.
 
@@ -35,6 +36,7 @@ def auto_signals(
         nodes: The nodes known to have a signal. Only these get one, from two approaches up,
             unless those two are the directions of one road.
         capacity_is_saturation: The capacities are saturation flows already, and are kept.
+        min_green: Seconds; by default the paper's.
 
     Returns:
         The table, and notes on how it was made.
@@ -82,7 +84,7 @@ def auto_signals(
         ],
         saturation_flow=np.where(flow > 0, flow, np.nan),  # a closed road has none
         cycle=100.0,
-        min_green=1.0,
+        min_green=min_green,
         source=Source("automatic signal table"),
     )
     rule = "the links' capacity" if capacity_is_saturation else "capacity times phases"

@@ -133,7 +133,7 @@ class Phases:
 
 def collect_phases(signals: Signals) -> Phases:
     """Check a table's timings and fill in its blanks."""
-    table = _PhaseTable(signals)
+    table = PhaseTable(signals)
     green = np.full(len(table.labels), np.nan)
     rounded = [junction for junction in table.junctions if table.settle(junction, green)]
     sequence = table.sequences()
@@ -177,7 +177,7 @@ def _feasible_splits(
     return FeasiblePlans(junctions, *shares, _like=like)
 
 
-class _PhaseTable:
+class PhaseTable:
     """A signal table with one value per phase, and the faults found in it."""
 
     def __init__(self, signals: Signals) -> None:
@@ -201,7 +201,7 @@ class _PhaseTable:
         self.stated_max_green = np.array(self._per_phase("max_green", np.inf), float)
         self.max_green = np.minimum(self.stated_max_green, self.cycle)
         self.lost_time = np.array(self._per_phase("lost_time", 0.0), float)
-        self.green = np.array(self._per_phase("green", np.nan), float)
+        self.green = self.stated("green")
         self.ring = tuple(self._per_phase("ring", 1))
         self.barrier = tuple(self._per_phase("barrier", 1))
 
@@ -212,6 +212,18 @@ class _PhaseTable:
         self.junctions: list[Junction] = [
             [list(rings.values()) for rings in barriers.values()] for barriers in nested.values()
         ]
+
+    def stated(self, column: str) -> Float[np.ndarray, " phases"]:
+        """A column of numbers, with NaN where no row of a phase has one."""
+        return np.array(self._per_phase(column, np.nan), float)
+
+    def lengths(self, lost_time: Float[np.ndarray, " phases"]) -> Float[np.ndarray, " phases"]:
+        """What the stated greens of each phase's junction add up to, with these lost times."""
+        length, total = self.green + lost_time, np.zeros(len(self.labels))
+        for junction in self.junctions:
+            barriers = (np.max([length[list(ring)].sum() for ring in rings]) for rings in junction)
+            total[_phases(junction)] = sum(barriers)
+        return total
 
     def settle(self, junction: Junction, green: Float[np.ndarray, " phases"]) -> bool:
         """Check a junction as far as its faults allow. As `fill_greens`, if it gets that far."""
@@ -226,7 +238,7 @@ class _PhaseTable:
 
     def sequences(self) -> tuple[list[int], ...]:
         """For each phase, those of its ring and barrier in the order in which they run."""
-        order = np.array(self._per_phase("ring_order", np.nan), float)
+        order = self.stated("ring_order")
         found: dict[int, list[int]] = {}
         for ring in (ring for junction in self.junctions for rings in junction for ring in rings):
             stated = {order[phase] for phase in ring if not np.isnan(order[phase])}

@@ -202,6 +202,14 @@ def test_a_table_with_wider_bounds_is_not_written_in_the_networks_format(tmp_pat
         (lambda t: t.replace({"junction": {"C": "D"}}), "has no signal D"),
         (lambda t: t.replace({"phase": {4: 8}}), "junction A, B, C has other phases"),
         (lambda t: t.assign(min_green=1, green=[12, 34, 2] * 3), "junction A: phase 1 .* least 7"),
+        (lambda t: t.rename(columns={"green": "Green Time"}), "'Green Time' is not understood"),
+        (lambda t: t.rename(columns={"offset": "Shift"}), "'Shift' is not understood"),
+        (lambda t: t.drop(columns="green"), "must state the green of every phase"),
+        (lambda t: t.assign(offset="master"), r"offset is not a finite .* line 2 \(master\)"),
+        (
+            lambda t: t.assign(phase=t.phase.where(t.phase == 1, 6 - t.phase), ring_order=None),
+            "junction A serves",
+        ),
     ],
 )
 def test_a_plan_that_does_not_fit_is_refused(tmp_path, change, message):
@@ -210,6 +218,37 @@ def test_a_plan_that_does_not_fit_is_refused(tmp_path, change, message):
     change(pd.read_csv(table)).to_csv(table, index=False)
     with pytest.raises(InputError, match=message):
         jaxsig.read_plan(table, load())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: t.drop(columns="lost_time"),
+        lambda t: t.assign(green=t.green + t.lost_time).drop(columns="lost_time"),
+        lambda t: t.drop(columns="next_node").assign(revision=2),
+    ],
+)
+def test_a_plan_need_not_repeat_what_the_network_says(tmp_path, change):
+    problem, table = loader("gmns", tmp_path)(), tmp_path / NAMES["table"]
+    jaxsig.write_plan(table, problem, plan := random_plan(problem))
+    change(pd.read_csv(table)).to_csv(table, index=False)
+    assert_same(jaxsig.read_plan(table, problem), plan)
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "message"),
+    [
+        ("phase_mvmt", lambda t: t.assign(mvmt_id=t.mvmt_id[::-1].tolist()), "other movements"),
+        ("coordination", lambda t: t.assign(coord_phase=9), "junction B .* has no phase 9"),
+        ("coordination", lambda t: t.rename(columns={"coord_phase": "sync"}), "'sync' is not"),
+    ],
+)
+def test_gmns_tables_that_do_not_fit_are_refused(tmp_path, kind, change, message):
+    problem, path = loader("gmns", tmp_path)(), tmp_path / "new" / f"signal_{kind}.csv"
+    jaxsig.write_plan(path.parent, problem, random_plan(problem))
+    change(pd.read_csv(path)).to_csv(path, index=False)
+    with pytest.raises(InputError, match=message):
+        jaxsig.read_plan(path.parent, problem)
 
 
 def test_a_sumo_file_may_hold_only_one_offset(tmp_path):

@@ -57,6 +57,7 @@ class Coordination:
         groups: A label for the controllers that are tied together and have one cycle.
         rows: Those that `ties` were read from.
         times: Seconds on the clock at which each event happens, where that is known.
+        unusable: Why a tied controller has no such time.
         fault: Why a table that has rows could not be read.
     """
 
@@ -66,6 +67,7 @@ class Coordination:
     rows: Mapping[Label, list[int]] = field(default_factory=dict)
     ties: Mapping[Label, _Tie] = field(default_factory=dict)
     times: Mapping[Label, float] = field(default_factory=dict)
+    unusable: Mapping[Label, str] = field(default_factory=dict)
     fault: str | None = None
 
     @property
@@ -279,7 +281,9 @@ def read_coordination(
             "progression it counts as 0 in a group, and any other controller is uncoordinated."
         )
     notes += [f"{path}: {note}" for note in _assumptions(ties, times)]
-    return Coordination(plans=plans, groups=groups, table=table, rows=rows, ties=ties, times=times)
+    return Coordination(
+        plans=plans, groups=groups, table=table, rows=rows, ties=ties, times=times, unusable=causes
+    )
 
 
 def _stated_ties(table: Table) -> list[_Tie]:

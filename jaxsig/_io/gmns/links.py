@@ -44,6 +44,7 @@ class NodeTable:
     coordinates: Coordinates
     signals: frozenset[Label]
     centroids: frozenset[Label]
+    intersections: frozenset[Label]
     zones: dict[Label, list[Label]]
 
 
@@ -100,6 +101,7 @@ def read_nodes(table: Table, faults: list[str]) -> NodeTable:
             n for n, r in rows.items() if control[r].startswith("signal") or control[r] == "1"
         ),
         centroids=frozenset(node for nodes in centroids.values() for node in nodes),
+        intersections=frozenset(n for n, r in rows.items() if "intersection" in kind[r]),
         zones=members | centroids,
     )
 

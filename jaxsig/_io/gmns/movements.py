@@ -104,13 +104,18 @@ def _lanes(table: Table, faults: list[str]) -> list[frozenset[int]]:
 
 
 def build_turns(
-    movements: MovementTable, links: LinkTable, time_unit: str, notes: list[str]
+    movements: MovementTable,
+    links: LinkTable,
+    centroids: frozenset[Label],
+    time_unit: str,
+    notes: list[str],
 ) -> Turns:
     """Every turn at the nodes that have movements. One listed twice takes its least penalty."""
     table, roads = movements.table, links.roads
     allowed: dict[tuple[DirectedLink, DirectedLink], Movement] = {}
     first_row: dict[Label, int] = {}
-    for movement in movements.turns.values():
+    passed = [m for m in movements.turns.values() if m.inbound.to_node not in centroids]
+    for movement in passed:
         first_row.setdefault(movement.inbound.to_node, movement.row)
         turn = (movement.inbound, movement.outbound)
         least = allowed[turn].penalty if turn in allowed else math.inf
@@ -132,7 +137,7 @@ def build_turns(
             f"{table.name}: at its {len(first_row)} nodes {len(allowed)} turns are allowed, "
             f"and the other {len(turns) - len(allowed)} are banned."
         )
-    if repeats := sum(m.is_allowed for m in movements.turns.values()) - len(allowed):
+    if repeats := sum(m.is_allowed for m in passed) - len(allowed):
         notes.append(f"{table.name}: {repeats} movements repeat another's links, and count once.")
     onward = {start for start, _ in allowed}
     if stuck := list(dict.fromkeys(start.link_id for start, _ in turns if start not in onward)):

@@ -5,19 +5,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsig._errors import some_of
 from jaxsig._io.gmns.tables import foreign_key, labels, numbers, primary_key, where
 from jaxsig._io.table import Table
 from jaxsig._model.columns import Label, as_label, rows_by_key
+from jaxsig._model.safe_timings import LEAST_GREEN, LOST_TIME, Seconds, lost_times, spare_time
 from jaxsig._model.signals import Needs, note_short
 
-_LEAST_GREEN = 5.0  # seconds, where a fixed-time plan states no bound
 _ROUNDING = 0.5  # seconds that rounding can move one green
 _TIMES = (
     *("min_green", "max_green", "extension", "clearance", "walk_time", "ped_clearance"),
     *("opt_min_green", "opt_max_green"),
 )
+
+Place = tuple[Label, ...]  # a barrier, and a ring in it
+Flags = Bool[np.ndarray, " phases"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,12 @@ class TimingPhase:
     most: float
     needs: Needs
     is_held: bool  # past its maximum green, for its crossing
+    is_cut: bool  # its stated green included its clearance
+
+    @property
+    def is_actuated(self) -> bool:
+        """Whether some green of its plan can extend."""
+        return not math.isnan(self.needs.minimum)
 
 
 def read_phases(
@@ -75,7 +85,14 @@ def read_phases(
                 remedy = "state a longer one to let its splits change"
                 notes.append(plans.fault(row, f"{name} {cause}; {remedy}."))
     blank = [phase.row for phase in chosen if math.isnan(table.times["clearance"][phase.row])]
-    notes += phases.notes(blank, "a blank clearance counts as 0")
+    notes += phases.notes(blank, f"a blank clearance counts as at least {LOST_TIME:g} s")
+    cut = [phase.row for phase in chosen if phase.is_cut]
+    notes += phases.notes(cut, "the greens leave no room for a clearance, so it is taken from them")
+    if at_most := [p.controller for p in chosen if p.is_actuated and not math.isnan(p.green)]:
+        notes.append(
+            f"Controller {some_of(list(dict.fromkeys(at_most)))} is actuated: it is timed as a "
+            "fixed cycle, with its maximum greens as the splits."
+        )
     if actuated := list(dict.fromkeys(p.controller for p in chosen if math.isnan(p.green))):
         notes.append(
             f"Controller {some_of(actuated)} is actuated: it is timed as a fixed cycle, "
@@ -144,62 +161,68 @@ class _TimingPhaseTable:
         self.times = {name: numbers(table, name).tolist() for name in _TIMES}
         self.ids = labels(table, "timing_phase_id")
         self.positions = labels(table, "position")
-        self.labels = {"signal_phase_num": labels(table, "signal_phase_num")}
-        for name in ("ring", "barrier"):
-            self.labels[name] = (
-                labels(table, name) if name in table.columns else [1] * len(self.ids)
-            )
+        self.labels = {n: labels(table, n) for n in ("signal_phase_num", "ring", "barrier")}
 
     def row_faults(self, rows: list[int]) -> list[str]:
         table, least, most = self.table, self.times["min_green"], self.times["max_green"]
-        faults = table.faults((r for r in rows if math.isnan(least[r])), "min_green is blank")
+        blank = (row for row in rows if math.isnan(least[row]) and not most[row] > 0)
+        faults = table.faults(blank, "min_green is blank")
         faults += table.faults((r for r in rows if most[r] < least[r]), "max_green < min_green")
         for name, times in self.times.items():
             faults += table.faults((r for r in rows if times[r] < 0), f"{name} is negative", times)
         for name, values in self.labels.items():
-            odd = (row for row in rows if not isinstance(values[row], int))
-            faults += table.faults(odd, f"{name} must be a whole number")
+            if name == "signal_phase_num" or any(values[row] is not None for row in rows):
+                odd = (row for row in rows if not isinstance(values[row], int))
+                faults += table.faults(odd, f"{name} must be a whole number")
         return faults
 
     def phases(self, rows: list[int], controller: Label, cycle: float) -> list[TimingPhase]:
         times = {name: np.array([self.times[name][row] for row in rows]) for name in _TIMES}
         stated, maximum = times["min_green"], times["max_green"]
+        stated = np.where(~(stated > 0) & (maximum > 0), np.fmin(LEAST_GREEN, maximum), stated)
         longest = np.where(np.isnan(maximum), stated + times["extension"], maximum)
         is_actuated = bool((longest > stated).any())
-        # A fixed-time plan's min_green is its green, as is that of a phase that cannot extend.
-        today = np.where(is_actuated & (longest != stated), np.nan, stated)
+        crossing = np.nansum([times["walk_time"], times["ped_clearance"]], axis=0)
+        is_used = np.array([self.ids[row] in self.with_vehicles for row in rows]) | (crossing > 0)
+        places, ring_order = self._places(rows), self._ring_order(rows)
+        # A call to cross holds an actuated phase past its maximum.
+        shown = [np.maximum(longest, crossing), longest] if is_actuated else [stated]
+        for greens in shown:
+            green, clearance, is_cut = _splits(greens, times["clearance"], is_used, places, cycle)
+            if is_actuated:
+                green = _resting(green, clearance, places, [ring_order[r] for r in rows], cycle)
+            if has_splits := not np.isnan(green).any():
+                break
+
+        is_cut &= has_splits
+        today = green if has_splits else np.where(longest == stated, stated, np.nan)
         minimum = stated if is_actuated else np.full(len(rows), np.nan)
         needs = list(map(Needs, minimum, times["walk_time"], times["ped_clearance"], today))
         if is_actuated:
-            green, least, most = np.full(len(rows), np.nan), stated, longest
+            least, most = stated, np.where(has_splits, np.nan, longest)
         else:
-            is_used = [
-                self.ids[row] in self.with_vehicles or own.crossing > 0
-                for row, own in zip(rows, needs, strict=True)
-            ]
             # Nothing says how short a phase without vehicles or a walk time may be.
-            floor = np.where(is_used, _LEAST_GREEN, np.inf)
+            floor = np.where(is_used, LEAST_GREEN, np.inf)
             # max_green on every phase only repeats the greens; on some, it singles them out.
             is_locked = ~np.isnan(maximum) & np.isnan(maximum).any()
-            green, least = stated, np.where(is_locked, stated, np.fmin(stated, floor))
-            most = np.where(is_locked, stated, np.nan)
+            least = np.where(is_locked, green, np.fmin(green, floor))
+            most = np.where(is_locked, np.maximum(green, is_cut * LEAST_GREEN), np.nan)
         least = np.where(np.isnan(times["opt_min_green"]), least, times["opt_min_green"])
         most = np.where(np.isnan(times["opt_max_green"]), most, times["opt_max_green"])
         least = np.fmax(least, [own.least for own in needs])
-        # A call to cross holds an actuated phase past its maximum; a fixed cycle must always do so.
-        crossing = np.array([min(own.crossing, own.least) for own in needs])
+        least = np.where(is_cut, np.maximum(np.fmin(least, green), LEAST_GREEN), least)
+        # A fixed cycle must always leave time to cross.
+        crossing = np.minimum(crossing, [own.least for own in needs])
         is_held = is_actuated & (most < crossing)
         most = np.where(is_held, crossing, most)
-        clearance = np.nan_to_num(times["clearance"])
-        ring_order = self._ring_order(rows)
         phases = [
             TimingPhase(
                 row=row,
                 timing_phase_id=self.ids[row],
                 controller=controller,
                 number=self.labels["signal_phase_num"][row],
-                ring=self.labels["ring"][row],
-                barrier=self.labels["barrier"][row],
+                ring=places[i][1],
+                barrier=places[i][0],
                 ring_order=ring_order[row],
                 cycle=cycle,
                 clearance=clearance[i],
@@ -208,6 +231,7 @@ class _TimingPhaseTable:
                 most=most[i],
                 needs=needs[i],
                 is_held=is_held[i],
+                is_cut=is_cut[i],
             )
             for i, row in enumerate(rows)
         ]
@@ -216,16 +240,60 @@ class _TimingPhaseTable:
             return [replace(phase, cycle=cycle) for phase in phases]
         return phases
 
+    def _places(self, rows: list[int]) -> list[Place]:
+        """Each row's barrier and ring, which are 1 in a plan that states none."""
+        barriers, rings = self.labels["barrier"], self.labels["ring"]
+        return [tuple(1 if x is None else x for x in (barriers[row], rings[row])) for row in rows]
+
     def _ring_order(self, rows: list[int]) -> dict[int, int]:
         """Each row's turn in its ring and barrier. A blank position is its place among the rows."""
         order = {}
-        places = ((self.labels["ring"][row], self.labels["barrier"][row]) for row in rows)
-        for ring in rows_by_key(places).values():
+        for ring in rows_by_key(self._places(rows)).values():
             stated = (self.positions[rows[i]] for i in ring)
             positions = [p if isinstance(p, int) else n for n, p in enumerate(stated, start=1)]
             for turn, (_, i) in enumerate(sorted(zip(positions, ring, strict=True)), start=1):
                 order[rows[i]] = turn
         return order
+
+
+def _splits(
+    shown: Seconds, clearance: Seconds, is_used: Flags, places: list[Place], cycle: float
+) -> tuple[Seconds, Seconds, Flags]:
+    """The greens, the clearances without blanks, and the greens that had to give time to those."""
+    is_blank, clearance = np.isnan(clearance), np.nan_to_num(clearance)
+    bare, cleared = (
+        sum(_barrier_lengths(shown + clearance + extra, places).values())
+        for extra in (0, LOST_TIME * is_blank)
+    )
+    spare = is_blank * spare_time(cycle, bare, cleared)
+    lost = is_blank * lost_times(shown, spare, is_used)
+    return shown + spare - lost, clearance + lost, lost > spare
+
+
+def _resting(
+    maxima: Seconds, clearance: Seconds, places: list[Place], order: list[int], cycle: float
+) -> Seconds:
+    """The greens of an actuated plan whose maximum greens fill its cycle; otherwise NaN.
+
+    The last phase of a shorter ring rests in green until the barrier.
+    """
+    barriers, rings = _barrier_lengths(maxima + clearance, places), rows_by_key(places)
+    slots = _barrier_lengths(np.ones(len(places)), places)
+    if not abs(sum(barriers.values()) - cycle) <= _ROUNDING * sum(slots.values()):
+        return np.full(len(places), np.nan)
+    green = maxima.copy()
+    for (barrier, _), ring in rings.items():
+        rest = barriers[barrier] - (maxima + clearance)[ring].sum()
+        green[max(ring, key=order.__getitem__)] += rest
+    return green
+
+
+def _barrier_lengths(lengths: Seconds, places: list[Place]) -> dict[Label, float]:
+    """The length of the longest ring of each barrier."""
+    barriers: dict[Label, float] = {}
+    for (barrier, _), ring in rows_by_key(places).items():
+        barriers[barrier] = np.maximum(barriers.get(barrier, 0), lengths[ring].sum())
+    return barriers
 
 
 def _repeat_faults(table: Table, phases: Sequence[TimingPhase], plan: str) -> list[str]:

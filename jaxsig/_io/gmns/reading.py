@@ -1,4 +1,4 @@
-"""Finding a GMNS folder's tables, and reading them and its zones' trips into a scenario."""
+"""Finding a GMNS folder's tables, and reading them into a scenario."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsig._errors import InputError, Source, choose, raise_faults, some_of
+from jaxsig._errors import InputError, raise_faults
 from jaxsig._io.demand import read_demand
 from jaxsig._io.gmns.coordination import COORDINATION, read_coordination
-from jaxsig._io.gmns.links import NodeTable, build_network, read_links, read_nodes, read_supply
+from jaxsig._io.gmns.links import build_network, read_links, read_nodes, read_supply
 from jaxsig._io.gmns.movements import MovementTable, build_turns, read_movements
 from jaxsig._io.gmns.plans import TimingPhase, read_phases
 from jaxsig._io.gmns.signals import (
@@ -20,16 +20,15 @@ from jaxsig._io.gmns.signals import (
     build_signals,
     read_services,
 )
-from jaxsig._io.gmns.tables import SCHEMAS, Use, has_rows, numbers, read_gmns_table
+from jaxsig._io.gmns.tables import SCHEMAS, Use, has_rows, numbers, read_gmns_table, tables_at
 from jaxsig._io.gmns.time_of_day import CHANGES, PLAN_TIMES, TIME_SETS, apply_time_of_day
 from jaxsig._io.gmns.units import choose_units
+from jaxsig._io.gmns.zones import place_demand, with_unmarked_centroids
 from jaxsig._io.scenario import Files, Scenario, gathering
 from jaxsig._io.table import Table
 from jaxsig._io.text import read_text
 from jaxsig._model.columns import Label
-from jaxsig._model.demand import Demand
-from jaxsig._model.network import Network
-from jaxsig._model.rebuilding import changed
+from jaxsig._model.problem import SearchDefaults
 
 DESCRIPTION = "a GMNS folder (node.csv and link.csv)"
 OPTIONS: tuple[str, ...] = (
@@ -48,12 +47,11 @@ UNUSED = {
 _WHEN_NEEDED = (*CHANGES, TIME_SETS, COORDINATION)
 _SIGNAL_TABLES = tuple(kind for kind in SCHEMAS if kind.startswith("signal"))
 _TIMINGS = ("signal_timing_plan", "signal_timing_phase", "signal_phase_mvmt")
-_UNLIMITED = 1e6  # veh/h, of a connector; it takes no time at any flow
 
 
 def find_files(path: Path, *, with_demand: bool) -> Files | None:
     """The tables in a folder, or beside its link.csv, by kind."""
-    files = _tables_at(path, "link", [*SCHEMAS, *UNUSED, *["demand"] * with_demand])
+    files = tables_at(path, "link", [*SCHEMAS, *UNUSED, *["demand"] * with_demand])
     if files is None:
         return None
     if "node" not in files:
@@ -68,16 +66,7 @@ def find_files(path: Path, *, with_demand: bool) -> Files | None:
 def find_signal_files(path: Path) -> Files | None:
     """The signal tables in a folder, or beside its signal_timing_phase.csv, by kind."""
     unused = (kind for kind in UNUSED if kind.startswith("signal"))
-    return _tables_at(path, "signal_timing_phase", [*_SIGNAL_TABLES, *unused])
-
-
-def _tables_at(path: Path, main: str, kinds: Iterable[str]) -> dict[str, Path] | None:
-    if not path.is_dir() and (path.name.lower() != f"{main}.csv" or not path.exists()):
-        return None
-    folder = path if path.is_dir() else path.parent
-    by_name = {file.name.lower(): file for file in sorted(folder.iterdir())}
-    files = {kind: by_name[f"{kind}.csv"] for kind in kinds if f"{kind}.csv" in by_name}
-    return files if main in files else None
+    return tables_at(path, "signal_timing_phase", [*_SIGNAL_TABLES, *unused])
 
 
 def read(
@@ -130,7 +119,9 @@ def read(
         notes.append("No GMNS timing tables are read, so the timing plan is not used.")
     raise_faults(list(dict.fromkeys(faults)))
 
-    turns = build_turns(movements, links, time_unit, notes) if movements else None
+    signalised = {service.movement.inbound.to_node for service in services}
+    nodes = with_unmarked_centroids(nodes, links, supply, signalised, notes)
+    turns = build_turns(movements, links, nodes.centroids, time_unit, notes) if movements else None
     network = build_network(links, nodes, supply, turns, time_unit, units[0])
     signals, timings = None, None
     if phases:
@@ -149,6 +140,8 @@ def read(
         network=network,
         demand=demand,
         signals=signals,
+        cost="hcm",
+        defaults=SearchDefaults(round_to=1.0, guard=True),
         signal_nodes=nodes.signals & linked or None,
         # A volume-delay function's capacity is what the link carries after any signal.
         capacity_is_saturation=bool(np.isnan(numbers(links.table, "VDF_cap1")).all()),
@@ -201,89 +194,3 @@ def _read_timings(
     services = read_services(phase_movements, phases, movements, faults)
     with_vehicles = {service.timing_phase_id for service in services}
     return read_phases(plans, phases, timing_plan, with_vehicles, faults, notes), services
-
-
-def place_demand(
-    nodes: NodeTable, ids: str | None, network: Network, demand: Demand, notes: list[str]
-) -> tuple[Network, Demand]:
-    """The demand between nodes, and the network with any centroids that this needed."""
-    ends = list(dict.fromkeys(demand.origin + demand.destination))
-    if ids is None:
-        are_zones = _are_zones(ends, nodes)
-    else:
-        are_zones = choose("demand_ids", ids, {"zones": True, "nodes": False})
-    if not are_zones:
-        if ids is None and any(nodes.zones.get(end, [end]) != [end] for end in ends):
-            notes.append(
-                f"{demand.source.name}: its ids are read as node ids, not as the zone_id of "
-                "node.csv; --demand-ids (demand_ids=) changes that."
-            )
-        return network, demand
-
-    faults = []
-    for name, column in (("origin", demand.origin), ("destination", demand.destination)):
-        unknown = [row for row, end in enumerate(column) if end not in nodes.zones]
-        faults += [
-            f"{fault}. If the table names nodes, pass --demand-ids nodes (demand_ids=)."
-            for fault in demand.source.faults(unknown, f"{name} is no zone_id in node.csv", column)
-        ]
-    raise_faults(faults)
-
-    linked = set(network.nodes)
-    members = {z: [n for n in nodes.zones[z] if n in linked] or nodes.zones[z][:1] for z in ends}
-    members |= {z: [z] for z, own in members.items() if z in own and z in nodes.centroids}
-    spread = {zone: own for zone, own in members.items() if len(own) > 1}
-    if doubled := [zone for zone, own in spread.items() if own[0] in nodes.centroids]:
-        raise InputError(f"node.csv: zone {some_of(doubled)} has more than one centroid")
-    node_of = {zone: f"zone {zone}" if zone in spread else own[0] for zone, own in members.items()}
-    if taken := [node_of[zone] for zone in spread if node_of[zone] in nodes.row]:
-        raise InputError(f"node.csv: node_id {some_of(taken)} is needed for that zone's centroid")
-    notes.append(
-        f"{demand.source.name}: its ids are read as the zone_id of node.csv, not as node ids; "
-        "--demand-ids (demand_ids=) changes that."
-    )
-    if spread:
-        network = _with_centroids(network, {node_of[zone]: own for zone, own in spread.items()})
-        notes.append(
-            f"Zone {some_of(list(spread))} has several nodes and no centroid, so one was added, "
-            "joined to each of them by connectors that take no time."
-        )
-    origin, destination = ([node_of[z] for z in end] for end in (demand.origin, demand.destination))
-    return network, changed(demand, origin=origin, destination=destination)
-
-
-def _are_zones(ends: list[Label], nodes: NodeTable) -> bool:
-    """Ids are zones, unless zones are numbered after their centroids and the ids name those."""
-    zones = [end for end in ends if end in nodes.zones]
-    others = [zone for zone in zones if zone not in nodes.zones[zone]]  # than their namesakes
-    if not others:
-        return False
-    are_all_nodes = all(end in nodes.row for end in ends)
-    return len(zones) == len(ends) or not are_all_nodes or 2 * len(others) >= len(zones)
-
-
-def _with_centroids(network: Network, centroids: dict[Label, list[Label]]) -> Network:
-    spokes = [(centroid, node) for centroid, own in centroids.items() for node in own]
-    connectors = spokes + [(node, centroid) for centroid, node in spokes]
-    values = {
-        "free_flow_time": 0,
-        "capacity": _UNLIMITED,
-        "alpha": 0,
-        "beta": 1,
-        "length": 0,
-        "toll": 0,
-        "riders": 0,
-    }
-    lines = network.source.lines
-    return changed(
-        network,
-        from_node=[*network.from_node, *(tail for tail, _ in connectors)],
-        to_node=[*network.to_node, *(head for _, head in connectors)],
-        link_id=[*network.link_id, *(f"{tail} to {head}" for tail, head in connectors)],
-        no_through=network.no_through | centroids.keys(),
-        source=Source(network.source.name, lines and [*lines, *[0] * len(connectors)]),
-        **{
-            name: np.append(getattr(network, name), [value] * len(connectors))
-            for name, value in values.items()
-        },
-    )

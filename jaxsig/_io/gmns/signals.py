@@ -36,6 +36,7 @@ from jaxsig._model.originals import OffsetChanges, TimingFiles, to_write
 from jaxsig._model.phases import collect_phases
 from jaxsig._model.plan import Plan
 from jaxsig._model.problem import Problem, feasible_plan, with_plan
+from jaxsig._model.safe_timings import lengthened
 from jaxsig._model.signals import Signals
 
 _PROTECTIONS = ("", "protected", "permitted", "rtor")
@@ -123,14 +124,17 @@ def build_signals(
     movement_columns = ("from_node", "to_node", "link_id", "next_node", "lane_group")
     phase_columns = {"junction": "controller", "phase": "number", "lost_time": "clearance"}
     phase_columns |= {"min_green": "least", "max_green": "most"}
-    phase_columns |= {name: name for name in ("cycle", "green", "ring", "barrier", "ring_order")}
+    phase_columns |= {name: name for name in ("cycle", "ring", "barrier", "ring_order")}
     columns: dict[str, Any] = {
         **{name: [getattr(phase, of) for phase, _ in rows] for name, of in phase_columns.items()},
         **{name: [row.get(name) for _, row in rows] for name in movement_columns},
+        "green": np.maximum([phase.green for phase, _ in rows], 0),
         "group": [groups.get(phase.controller) for phase, _ in rows],
         "saturation_flow": [row.get("saturation_flow", math.nan) for _, row in rows],
     }
-    return Signals(**columns, source=table.select([phase.row for phase, _ in rows]))
+    signals = Signals(**columns, source=table.select([phase.row for phase, _ in rows]))
+    short = dict.fromkeys(p.controller for p, _ in rows if p.is_cut and p.green < p.least)
+    return lengthened(signals, short, notes)
 
 
 def _turns(
@@ -237,10 +241,10 @@ class Timings(TimingFiles):
     @property
     def actuated(self) -> tuple[Label, ...]:
         """The controllers whose chosen plan has greens that can extend."""
-        return tuple(dict.fromkeys(p.controller for p in self.phases if math.isnan(p.green)))
+        return tuple(dict.fromkeys(p.controller for p in self.phases if p.is_actuated))
 
     def retimed(self, problem: Problem, splits: Float[ArrayLike, " phases"]) -> dict[str, bytes]:
-        """The signal tables, with the chosen plans made fixed-time plans of these splits.
+        """The signal tables, with these splits as the greens, or maximum greens, of their plans.
 
         With progression, signal_coordination.csv is among them and has the problem's offsets.
         Otherwise it is there only if a stated offset has to be brought within its cycle.
@@ -256,8 +260,11 @@ class Timings(TimingFiles):
         for phase in self.phases:
             if (key := (phase.controller, phase.number)) in green and key[0] not in left_alone:
                 seconds = max(round(green[key], _DECIMALS), phase.least)
-                columns["min_green"][phase.row] = columns["max_green"][phase.row] = seconds
-                if cycle[key] != phase.cycle:
+                minimum = min(phase.needs.minimum, phase.least) if phase.is_actuated else seconds
+                columns["min_green"][phase.row] = minimum
+                columns["max_green"][phase.row] = seconds
+                columns["clearance"][phase.row] = phase.clearance
+                if cycle[key] != phase.cycle or phase.is_actuated:
                     plan = plans["timing_plan_id"].index(columns["timing_plan_id"][phase.row])
                     plans["cycle_length"][plan] = cycle[key]
                 columns["opt_min_green"][phase.row] = phase.least
@@ -273,7 +280,7 @@ class Timings(TimingFiles):
         }
 
     def _left_actuated(self, green: Mapping[Any, float], cycle: Mapping[Any, float]) -> set[Label]:
-        """The actuated controllers that a plan leaves as they are, while it retimes others."""
+        """The actuated controllers that a plan leaves as they are."""
         if not self.actuated:
             return set()
         stated = collect_phases(self.signals)
@@ -282,10 +289,14 @@ class Timings(TimingFiles):
             for key, split, seconds in zip(stated.labels, stated.splits, stated.cycle, strict=True)
             if key in green and (cycle[key] != seconds or abs(green[key] - split * seconds) > 1e-4)
         }
-        return set(self.actuated) - retimed if retimed else set()
+        return set(self.actuated) - retimed
 
     def read_timings(self, path: Path, kind: str) -> Signals | None:
-        return read_timings(path, self.phases, self.coordination) if kind == "GMNS" else None
+        return (
+            read_timings(path, self.tables, self.phases, self.coordination)
+            if kind == "GMNS"
+            else None
+        )
 
     def on_master_clock(self, problem: Problem, splits: Float[ArrayLike, " phases"]) -> Problem:
         if not problem.progression:
@@ -310,8 +321,9 @@ def write_gmns(
 ) -> None:
     """Write the GMNS signal tables of a problem under a `Plan`, or with new splits.
 
-    Other plans and columns of your own are kept, and the bounds go to `opt_min_green` and
-    `opt_max_green`. With progression, the problem's offsets go to `signal_coordination.csv`.
+    An actuated plan keeps its minimum greens, and gets the new greens as its maximums. Other plans
+    and columns of your own are kept, and the bounds go to `opt_min_green` and `opt_max_green`.
+    With progression, the problem's offsets go to `signal_coordination.csv`.
     `load(network, signals=folder)` reads the tables back. They are written whole or not at all,
     and never over those that were read.
     """

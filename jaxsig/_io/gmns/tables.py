@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -129,6 +129,18 @@ _NAN = re.compile(r"(?<![^,;\t\n])NaN(?![^,;\t\n])")  # the specification's othe
 _ONE_LINE = re.compile(r"\s*[^\n]*[\s,;]*")
 
 _CARS = frozenset({"auto", "car", "sov", "a", "p"})  # the letters are Path4GMNS's
+
+
+def tables_at(path: Path, main: str, kinds: Iterable[str]) -> dict[str, Path] | None:
+    """The files of these kinds in a folder, or beside its `main` table; None without that."""
+    if not path.is_dir() and (path.name.lower() != f"{main}.csv" or not path.exists()):
+        return None
+    folder = path if path.is_dir() else path.parent
+    by_name = {file.name.lower(): file for file in sorted(folder.iterdir())}
+    if other_name := by_name.get("signal_timing_mvmt.csv"):  # as in some published examples
+        by_name.setdefault("signal_phase_mvmt.csv", other_name)
+    files = {kind: by_name[f"{kind}.csv"] for kind in kinds if f"{kind}.csv" in by_name}
+    return files if main in files else None
 
 
 def read_gmns_table(path: Path, kind: str, notes: list[str]) -> Table | None:

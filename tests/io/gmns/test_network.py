@@ -215,3 +215,23 @@ def test_other_signals_and_demand_need_not_the_folders_own(town, tmp_path):
     assert town.load(signals="auto").saturation_flow.tolist() == [1800, 1800, 900, 900]
     names = [file.stem for file in input_files(town.path, signals="auto", demand=table)]
     assert names == ["config", "node", "link", "use_group", "movement", "signals"]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "closed"),
+    [
+        ("1,1,\n2,2,\n3,3,\n4,,\n5,,", {1, 2, 3}),
+        ("1,1,\n2,2,\n3,3,\n4,0,\n5,0,", {1, 2, 3}),
+        ("1,1,\n2,2,\n3,3,intersection\n4,,\n5,,", set()),
+        ("1,1,\n2,2,\n3,3,\n4,4,\n5,5,", set()),  # as in Sioux Falls
+        ("1,1,\n2,2,\n3,,\n4,4,\n5,,", set()),  # the only way out of zone 1
+    ],
+)
+def test_a_node_with_the_id_of_its_zone_is_a_centroid(tmp_path, nodes, closed):
+    roads = "".join(f"{a},{b},1,900\n" for a, b in ((1, 4), (4, 5), (5, 2), (4, 3), (3, 5)))
+    tables = {
+        "node": f"node_id,zone_id,node_type\n{nodes}\n",
+        "link": f"from_node_id,to_node_id,vdf_fftt,vdf_cap\n{roads}",
+        "demand": "o_zone_id,d_zone_id,volume\n1,2,100\n",
+    }
+    assert Folder(tmp_path / "town", tables).load().network.no_through == closed

@@ -31,14 +31,14 @@ def vehicle_hours(main, northbound):
 
 
 def test_trips_go_round_a_banned_turn_and_share_parallel_links(town):
-    equilibrium = jaxsig.assign(town.load(), gap=1e-12)
+    equilibrium = jaxsig.assign(town.load(cost="bpr"), gap=1e-12)
     expected = [300, 0, 300, 100, 200, 100, 200, 0, 100, 200]
     assert np.asarray(equilibrium.flow) == pytest.approx(expected, abs=1e-6)
     assert equilibrium.total_time == pytest.approx(vehicle_hours(36, 17), rel=1e-10)
 
 
 def test_a_phase_with_no_flow_gets_its_minimum_and_a_locked_one_stays(town):
-    result = jaxsig.optimize(town.load(), method="gradient")
+    result = jaxsig.optimize(town.load(cost="bpr"), "gradient", guard=False, round_to=0.001)
     best = scipy.optimize.minimize_scalar(
         lambda main: vehicle_hours(main, 60 - main), bounds=(18.5, 55)
     )

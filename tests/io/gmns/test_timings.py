@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsig
@@ -157,3 +158,61 @@ def test_timings_need_all_their_tables(town):
     town.remove("signal_phase_mvmt.csv")
     with pytest.raises(InputError, match=r"also need rows in signal_phase_mvmt\.csv"):
         town.load()
+
+
+def greens(problem):
+    return (np.asarray(problem.splits) * problem.cycle).round(9).tolist()
+
+
+@pytest.mark.parametrize(
+    ("stated", "expected", "lost"),
+    [
+        ((56, 26), [56, 26], 4),
+        ((55, 25), [55, 25], 5),
+        ((60, 30), [56, 26], 4),
+        ((88, 2), [77, 5], 4),
+    ],
+)
+def test_a_blank_clearance_is_at_least_4_s_and_is_written(town, tmp_path, stated, expected, lost):
+    problem, bounds = two_phases(town, *(f"{green},,,,,," for green in stated))
+    jaxsig.write_gmns(tmp_path, problem, problem.splits)
+    for own in (problem, town.load(signals=tmp_path)):
+        assert greens(own) == expected
+        assert set(own.signals.lost_time) == {lost}
+    assert [least for least, _ in bounds] == [5, 5]
+
+
+@pytest.mark.parametrize(
+    ("rows", "today", "least"),
+    [
+        (("10,60,3,5,,,", "7,30,3,5,,,"), [50, 30], [10, 7]),
+        (("10,45,3,5,,,", "7,35,3,5,,,"), [45, 35], [10, 7]),  # the maximums fill the cycle
+        ((",50,3,,,,", "0,40,3,,,,"), [46, 36], [5, 5]),
+    ],
+)
+def test_an_actuated_plan_gets_new_maximums_and_stays_actuated(town, tmp_path, rows, today, least):
+    problem, _ = two_phases(town, *rows)
+    assert greens(problem) == today
+    new = [today[0] + 9, today[1] - 9]
+    jaxsig.write_plan(tmp_path, problem, np.array(new) / 90)
+    written = pd.read_csv(tmp_path / "signal_timing_phase.csv")
+    assert written[["min_green", "max_green", "extension"]].T.to_numpy().tolist() == [
+        least,
+        new,
+        [3, 3],
+    ]
+    assert greens(town.load(plan=tmp_path)) == greens(town.load(signals=tmp_path)) == new
+
+
+def test_the_shorter_ring_of_an_actuated_plan_rests_until_the_barrier(town):
+    rows = ["1,am,2,8,40,4,1,1", "2,am,6,8,33,4,2,1", "4,am,4,8,32,4,1,2"]
+    town.write("signal_timing_phase", "\n".join([f"{PHASE_HEADER[:-1]},ring,barrier", *rows, ""]))
+    town.write("signal_phase_mvmt", "timing_phase_id,mvmt_id\n1,1\n2,4\n4,3\n")
+    assert greens(town.load()) == [40, 40, 32]
+
+
+def test_blank_rings_and_barriers_and_the_other_name_of_the_movements(town):
+    town.edit("signal_timing_phase", "26,26,4,,,1,1,1", "26,26,4,,,,,")
+    town.edit("signal_timing_phase", "26,26,4,,,1,2,1", "26,26,4,,,,,")
+    (town.path / "signal_phase_mvmt.csv").rename(town.path / "signal_timing_mvmt.csv")
+    assert greens(town.load(timing_plan="pm")) == [26, 26]
