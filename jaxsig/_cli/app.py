@@ -3,13 +3,16 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from jaxsig._cli import networks, searches
+from jaxsig._cli.command import Exit
 from jaxsig._version import __version__
 
 _OBJECTS_PER_COLLECTION = 10_000
@@ -69,4 +72,18 @@ def main() -> None:
     # again, and once more at the exit.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
-    app(prog_name="jaxsig")
+    atexit.register(_leave_interrupted)  # before those of the libraries, so that it runs after them
+    try:
+        app(prog_name="jaxsig")
+    except BaseException as ending:
+        if getattr(ending, "code", None) != Exit.INTERRUPTED:
+            atexit.unregister(_leave_interrupted)
+        raise
+
+
+def _leave_interrupted() -> None:
+    """XLA goes on with an interrupted compilation, and crashes if Python unloads it meanwhile."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):  # it may be closed
+            stream.flush()
+    os._exit(Exit.INTERRUPTED)

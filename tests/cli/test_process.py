@@ -12,6 +12,22 @@ configure_jax()
 import jax
 assert jax.jit(lambda x: x + 1)(1.0).dtype == "float64"
 """
+INTERRUPT = """
+import atexit, os, sys
+from jaxsig._cli import app, networks
+
+class Compiler:
+    def __del__(self, abort=os.abort):
+        abort()
+
+def interrupted(*arguments):
+    sys.compiler = Compiler()
+    atexit.register(print, "tidied")
+    raise KeyboardInterrupt
+
+networks.open_run = interrupted
+app.main()
+"""
 
 
 @pytest.mark.parametrize("command", [[], ["assign"], ["optimize"], ["sweep"]])
@@ -32,6 +48,11 @@ def test_a_truncated_entry_of_the_cache_is_replaced(python, tmp_path):
     run = python("-c", COMPILE, JAX_COMPILATION_CACHE_DIR="mine")
     assert (run.returncode, run.stderr) == (0, "")
     assert entry.stat().st_size > 1.5 * half
+
+
+def test_an_interrupt_tidies_up_but_does_not_unload_a_compiler_that_is_still_at_work(python):
+    run = python("-c", INTERRUPT, "assign", "grid")
+    assert (run.returncode, run.stdout, run.stderr) == (130, "tidied\n", "warning: Interrupted.\n")
 
 
 def test_version(python):
