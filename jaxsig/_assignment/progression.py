@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsig._assignment.solvers.batching import widen
+from jaxsig._assignment.solvers.batching import batch_size, widen
 from jaxsig._assignment.solvers.chunks import Chunks, compiled
 from jaxsig._assignment.solvers.fixed_point import History, solve_linear
 from jaxsig._assignment.solvers.sharding import on_the_mesh
@@ -117,7 +117,8 @@ class WithProgression(Solver[State]):
             solution = self.inner.iterate(graph, held, before._replace(routes=start.routes))
             iterations = before.iterations + solution.iterations
             own = task._replace(supply=with_progression(supply, task.demand, solution.flow))
-            state = self._next(graph, own, solution.flow, solution.gap, state)
+            gap = self.inner.true_gap(graph, own, solution.flow)
+            state = self._next(own, gap, solution.gap, state)
             return solution._replace(iterations=iterations, routes=None), state
 
         first = jax.tree.map(lambda leaf: widen(leaf, supply), start._replace(routes=None))
@@ -129,23 +130,37 @@ class WithProgression(Solver[State]):
     def solve_on_host(
         self, graph: Graph, task: Task, start: Solution[State], chunks: Chunks
     ) -> Solution[State]:
-        judge = partial(_next_on_host, self, graph)
-        state = self._first(
-            chunks.run(_factors, task.supply, task.demand, np.nan_to_num(start.flow))
-        )
-        iterations = 0 * state.rounds
+        """Most rounds keep to the known routes, as a search for others costs far more."""
+        inner, quick = self.inner, self.inner.among_known_routes(batch_size(task.supply))
+        flow = np.nan_to_num(start.flow)
+        state = self._first(chunks.run(_factors, task.supply, task.demand, flow))
+        iterations, aim, is_true = 0 * state.rounds, None, False
         while (is_open := self._is_open(task, state)).any():
             gap = self._next_gap(task, state)[is_open].min(keepdims=True)
             held = self._held(task, state.factor, gap)
             with watching_gaps(None):  # as those under held factors are not true ones
-                solution = self.inner.solve_on_host(graph, held, start, chunks)
-            own = with_progression_on_host(task.supply, task.demand, solution.flow, chunks)
-            state = chunks.run(judge, task._replace(supply=own), solution.flow, solution.gap, state)
-            iterations, start = iterations + solution.iterations, self.resume(graph, solution, True)
-            report_gaps(state.gap)
+                solver = inner if start.routes is None else quick
+                solved = solver.solve_on_host(graph, held, start, chunks)
+                supply = with_progression_on_host(task.supply, task.demand, solved.flow, chunks)
+                own = task._replace(supply=supply)
+                start, is_true = quick.measured(graph, own, solved, chunks), quick is inner
+                aim = np.maximum(self.forcing * start.gap, task.gap) if aim is None else aim
+                is_due = (start.gap <= aim) | (state.rounds % self.memory == self.memory - 1)
+                if not is_true and is_due[is_open].any():
+                    known, start = start.gap, inner.measured(graph, own, start, chunks)
+                    aim, is_true = np.maximum(self.forcing * start.gap, task.gap), True
+                    state = state._replace(best_gap=np.maximum(state.best_gap, start.gap - known))
+            state = chunks.run(partial(_next_on_host, self), own, start.gap, solved.gap, state)
+            iterations, solution = iterations + solved.iterations, start
+            start = self.resume(graph, solution, True)
+            if is_true:
+                report_gaps(state.gap)
             if not chunks.has_time:
                 break
-        return solution._replace(gap=state.gap, iterations=iterations)
+        if not is_true:
+            solution = inner.measured(graph, own, solution, chunks)
+        gap = np.where(np.isfinite(state.gap), solution.gap, np.inf)
+        return solution._replace(gap=gap, iterations=iterations)
 
     def implicit_flow(
         self, graph: Graph, supply: Any, demand: PairValues, solution: Solution[State]
@@ -188,10 +203,10 @@ class WithProgression(Solver[State]):
         return xp.maximum(xp.where(task.gap < self.rough_gap, gap, rough), self.margin * task.gap)
 
     def _next(
-        self, graph: Graph, task: Any, flow: ArcValues, held_gap: PlanValues, state: _Iteration
+        self, task: Any, gap: PlanValues, held_gap: PlanValues, state: _Iteration
     ) -> _Iteration:
-        """Measure the gap under the flows' own factors, which the task has, and choose the next."""
-        own, gap = task.supply.factor, self.inner.true_gap(graph, task, flow)
+        """Choose the next factors. The task has the flows' own, and `gap` is under those."""
+        own = task.supply.factor
         gap = jnp.where(jnp.isfinite(held_gap), gap, jnp.inf)  # plans that were never solved
         residual = own - state.factor
         has_worsened = abs(residual).sum(axis=0) > abs(state.history.residuals[0]).sum(axis=0)

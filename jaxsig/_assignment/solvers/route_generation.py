@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -124,6 +124,18 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
             return self._solve_separately(graph, jax.device_get(task), start, chunks)
         solve = self._solve_together if batch_size(task.supply) <= self.block else self._solve_many
         return solve(graph, task, start, chunks)
+
+    def among_known_routes(self, plans: int) -> Self:
+        """Only the plans of one block keep their own shares."""
+        return replace(self, searches=False) if plans <= self.block else self
+
+    def measured(self, graph: Graph, task: Task, solution: OnRoutes, chunks: Chunks) -> OnRoutes:
+        """The routes that a search finds lacking join the set, with no flow."""
+        if batch_size(task.supply) > self.block:
+            return super().measured(graph, task, solution, chunks)
+        idle = replace(self, steps_per_round=0, steps_while_growing=0)
+        task = task._replace(max_iterations=np.ones(1, np.int32))
+        return idle.solve_on_host(graph, task, solution, replace(chunks, deadline=np.inf))
 
     def _solve_many(self, graph: Graph, task: Task, start: OnRoutes, chunks: Chunks) -> OnRoutes:
         """One block finds most routes, and of the other plans only those that lack some go on."""

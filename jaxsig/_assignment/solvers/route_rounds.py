@@ -48,7 +48,10 @@ class RoundSettings:
     Attributes:
         extra_padding: Pad the set for growth, which means fewer compilations and slower steps.
         known_sizes: The padded sizes of earlier solves. A solve prefers them, and adds its own.
-        steps_per_round: The most steps between two searches for shortest paths.
+        searches: Whether rounds search for shortest paths. If not, there is one round, and its gap
+            is only that among the known routes.
+        steps_per_round: The most steps between two searches for shortest paths. With none, a round
+            only measures the gap, and adds the routes that are lacking.
         steps_while_growing: The same for a set of over `large_set` bundles that is still growing,
             whose steps cost more than a search.
         sweeps: In each of the steps with which a CPU begins a round of one plan on a vast set.
@@ -65,6 +68,7 @@ class RoundSettings:
     # No kernel reads the fields that are not compared, so other values of them compile nothing.
     extra_padding: bool = field(default=False, compare=False)
     known_sizes: KnownSizes | None = field(default=None, compare=False)
+    searches: bool = field(default=True, compare=False)
     steps: NewtonSteps = field(default_factory=NewtonSteps)
     steps_per_round: int = 20
     steps_while_growing: int = 3
@@ -216,7 +220,7 @@ class Rounds:
             waiting = np.concatenate([plans[is_open], waiting[wave:]])
             wave = _LONGEST_WAVE * chunks.wave
             found = [routes for _, routes in results if routes is not None]
-            if found and waiting.size:
+            if found and (waiting.size or not self._solver.steps_per_round):
                 routes, shares = self.routes.extended(found, self.shares, demand, sizes)
                 if routes.choices.sizes[1] > most_bundles:
                     return waiting
@@ -238,12 +242,15 @@ class Rounds:
         )
         if self.routes.has_choice:
             solution = self._on_own_routes(plans, task, start)
-            flow, (shares, damping) = solution.flow, solution.state
+            flow, gap, _, (shares, damping), _ = solution
         else:  # as in every cold start, whose next routes may need a larger kernel anyway
             flow = task.demand.first_route_flow
             flow = np.repeat(flow, chunks.width // flow.shape[1], axis=1)
             damping = np.broadcast_to(start[1], chunks.width)
-            shares = np.zeros((len(self.shares), chunks.width), flow.dtype)
+            shares, gap = np.zeros((len(self.shares), chunks.width), flow.dtype), 0 * damping
+        if not solver.searches:
+            is_met = np.ones(len(plans), bool)
+            return (*fetch((flow, shares, damping, gap), len(plans)), is_met, 0.0 * is_met), None
         time, shortest, gap, trees = _survey(
             self._graph, task._replace(demand=demand), chunks, flow, is_single=len(self.gap) == 1
         )

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import lax
@@ -119,6 +120,17 @@ class Solver(ABC, Generic[State]):
 
         return chunks.run(solve_chunk, task, start)
 
+    def among_known_routes(self, plans: int) -> Self:
+        """This solver without searches for new routes, if it keeps any. Its gaps are not true."""
+        return self
+
+    def measured(
+        self, graph: Graph, task: Task, solution: Solution[State], chunks: Chunks
+    ) -> Solution[State]:
+        """The same flows with their gaps under another supply, outside `jit`."""
+        kernel = partial(_true_gap, self, resident(graph))
+        return solution._replace(gap=chunks.run(kernel, task, solution.flow))
+
     def entries_per_plan(self, graph: Graph) -> int:
         """The working memory, in numbers."""
         return graph.entries_per_plan
@@ -138,6 +150,11 @@ def solve(solver: Solver[State], graph: Graph, task: Task, start: Solution[State
 
 
 _iterate = compiled(solve, static_argnums=0)
+
+
+@partial(compiled, quickly=True, static_argnums=0)
+def _true_gap(solver: Solver[Any], graph: Graph, task: Task, flow: ArcValues) -> PlanValues:
+    return solver.true_gap(graph, task, flow)
 
 
 @batched
