@@ -87,7 +87,8 @@ def _outward(values: Any, equilibrium: Equilibrium) -> Array:
 
 @bounded_jit
 def _lane_groups(supply: ArcSupply, demand: PairValues, flow: ArcValues) -> tuple[Array, ...]:
-    lanes, flow = with_progression(supply, demand, flow).lanes(), flow[: supply.groups]
+    lanes = with_progression(supply, demand, flow).lanes()
+    flow = supply.carried(flow[: supply.groups])
     delay = (lanes.time(flow) - lanes.link.free_flow_time) * supply.seconds_per_unit
     parts = (widen(part, flow) for part in (flow, lanes.capacity, delay))
     return tuple(jnp.where(lanes.is_closed, 0, part) for part in parts)

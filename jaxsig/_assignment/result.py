@@ -57,7 +57,7 @@ class Equilibrium:
 
     Attributes:
         splits: Those of the plan.
-        flow: Vehicles an hour on each link, in the network's order.
+        flow: Vehicles an hour on each link, in the network's order, with any background flow.
         time: Each link's travel time in the network's unit; the mean over its turning movements.
             A closed link has 1e15.
         turn_flow: Vehicles an hour on each row of the network's `turns`.
@@ -78,7 +78,7 @@ class Equilibrium:
     gap: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
-    _arc_flow: Float[Array, "*batch arcs"]
+    _arc_flow: Float[Array, "*batch arcs"]  # without the background
     # The solver's own: route shares or a pool. Each leaf has the batch axis first, or has none.
     _state: Float[Array, "*#batch options"] | Pool | None
     _shared: Shared
@@ -189,8 +189,9 @@ class Measures(NamedTuple):
 
 
 def measure(supply: ArcSupply, arc_flow: ArcValues) -> Measures:
-    """The link flows, link times, turning flows and total time of some arc flows."""
-    lanes, flow = supply.lanes(), arc_flow[: supply.groups]
+    """The link flows, link times, turning flows and total time of drivers' arc flows."""
+    lanes, arc_flow = supply.lanes(), supply.carried(arc_flow)
+    flow = arc_flow[: supply.groups]
     flow, stranded = jnp.where(lanes.is_closed, 0, flow), jnp.where(lanes.is_closed, flow, 0)
     time = lanes.time(flow)
     turning = supply.turn_flow(arc_flow)

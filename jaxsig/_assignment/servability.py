@@ -29,7 +29,8 @@ def unservable_junctions(problem: Problem, equilibrium: Equilibrium) -> Unservab
     Each comes with the lowest value that its highest volume / capacity can have.
     """
     check_start(problem, equilibrium, batch=(), name="equilibrium")
-    flow = np.asarray(equilibrium._arc_flow, float)[: problem._layout.arc_index.signalised]
+    flow = np.asarray(equilibrium._arc_flow, float)[: problem._layout.arc_index.signalised, None]
+    flow = equilibrium._supply(problem, on_host=True).carried(flow)[:, 0]
     return unservable_at(problem, flow, np.asarray(equilibrium.splits, float))
 
 

@@ -1,6 +1,6 @@
 """The part of a network around some junctions or in a box, with the trips that cross it."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,10 +17,10 @@ from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError, Source, some_of
 from jaxsig._model.columns import Label, as_label, rows_by_key
 from jaxsig._model.counts import Counts, counted_links
-from jaxsig._model.demand import Demand
+from jaxsig._model.demand import Demand, Movement
 from jaxsig._model.network import LINK_VALUES, Network
 from jaxsig._model.problem import Problem
-from jaxsig._model.rebuilding import changed, computed_from, rebuilt
+from jaxsig._model.rebuilding import background_of, changed, computed_from, rebuilt
 from jaxsig._model.signals import NO_SIGNALS, Signals
 
 Box = Sequence[float]  # least x, least y, greatest x, greatest y
@@ -89,6 +89,15 @@ class Cut:
             and (counts.next_node[row] is None or counts.to_node[row] in self.inside)
         ]
         return changed(counts, rows)
+
+    def background(self, flows: Mapping[Movement, float]) -> dict[Movement, float]:
+        """That on the links that are kept. A turn at the boundary leaves only its approach."""
+        kept: dict[Movement, float] = {}
+        for own, flow in flows.items():
+            if not self.inside.isdisjoint((own.from_node, own.to_node)):
+                place = own if own.to_node in self.inside else own._replace(next_node=None)
+                kept[place] = kept.get(place, 0) + flow
+        return kept
 
     def zones(self, zones: Iterable[Label]) -> tuple[Label, ...]:
         """The zones inside the cut, and its boundary nodes."""
@@ -271,4 +280,7 @@ def _traversal(problem: Problem, solved: Equilibrium, part: Cut) -> Demand:
     trips = stretches.groupby(["origin", "destination"], sort=False, as_index=False).sum()
     if not trips["flow"].any():
         raise InputError("no trip enters the cut")
-    return Demand(**trips[trips["flow"] > 0], source=Source("the cut's demand"))
+    background = part.background(background_of(problem))
+    return Demand(
+        **trips[trips["flow"] > 0], background=background, source=Source("the cut's demand")
+    )

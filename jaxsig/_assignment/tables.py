@@ -111,7 +111,7 @@ def _frame(labels: dict[str, Any], columns: Mapping[str, np.ndarray]) -> pd.Data
 
 @partial(compiled, once=True)
 def _group_columns(supply: ArcSupply, arc_flow: ArcValues) -> dict[str, Array]:
-    lanes, flow = supply.lanes(), arc_flow[: supply.groups]
+    lanes, flow = supply.lanes(), supply.carried(arc_flow[: supply.groups])
     has_limit = (np.arange(supply.groups) < lanes.signalised) & (supply.cost is webster)
     control_delay = hcm(flow, lanes.green, replace(lanes.link, free_flow_time=0.0))
     return {

@@ -14,16 +14,22 @@ from jaxsig._assignment.arguments import checked_gap, roads_of
 from jaxsig._assignment.assign import assign_on_routes, require_convergence
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError, choose, raise_faults, some_of
+from jaxsig._estimation.counted import CountedFlows
 from jaxsig._estimation.fit import GOOD_GEH, Fit, Misfit, PerCount, geh, point_at, seen_by
 from jaxsig._estimation.priors import PRIORS, Observations
 from jaxsig._model.columns import Label, as_label, rows_by_key
 from jaxsig._model.counts import CountFit, Counts, count_matrix, with_counted_turns
-from jaxsig._model.demand import Demand
+from jaxsig._model.demand import Demand, Movement
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, with_provenance
-from jaxsig._model.rebuilding import changed, computed_from, rebuilt
+from jaxsig._model.rebuilding import background_of, changed, computed_from, rebuilt
 
 Chosen = Bool[np.ndarray, " counts"]
+
+_MADE_UP = (
+    " On approaches with every turn counted, a fixed flow makes up the difference, so that today's "
+    "flows there are the counts."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,11 +37,12 @@ class DemandEstimate:
     """Demand that explains some counts, and how well it does.
 
     Attributes:
-        problem: The problem with this demand, ready for `optimize`.
+        problem: The problem with this demand, ready for `optimize`. Where every turn of an approach
+            is counted, its `background_flow` makes up the difference from the counts.
         equilibrium: The equilibrium of `problem` under its current plan, with the gap it reached.
-        counts: A row for each count. `flow` and `geh` are those of `equilibrium`. Where `held_out`
-            is true, `held_out_flow` and `held_out_geh` are those of a fit that never saw the count.
-            `prior_flow` and `prior_geh` are those of the prior's equilibrium.
+        counts: A row for each count. `flow` and `geh` are those of `equilibrium`, without the
+            background. Where `held_out` is true, `held_out_flow` and `held_out_geh` are those of a
+            fit that never saw the count. `prior_flow` and `prior_geh` are those of the prior.
         mean_trip_junctions: How many junctions a trip crosses, on average.
         iterations: The steps that the fits tried, each of which took one equilibrium.
     """
@@ -48,13 +55,13 @@ class DemandEstimate:
 
     @property
     def demand(self) -> Demand:
-        """The estimate, for `load` or `build_problem`."""
-        return Demand(**self.table)
+        """The estimate with its background flow, for `load` or `build_problem`."""
+        return Demand(**self.table, background=background_of(self.problem))
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each pair: `origin`, `destination`, and `flow` in veh/h."""
-        return demand_table(self.problem)
+        return _trips(self.problem)
 
     @property
     def counts_geh_under_5(self) -> float:
@@ -125,16 +132,23 @@ def estimate_demand(
     prior_flow, held_out_flow = seen_by(sees, point.equilibrium), np.full(len(is_held), np.nan)
     iterations, notes = 0, _closed_turn_notes(counts, sees.sum(axis=1) == 0)
     every = np.ones_like(is_held)
+    counted, fitted = CountedFlows.of(problem, counts), problem
     for is_used in [~is_held, every] if is_held.any() else [every]:
-        fit = Fit(problem, sees[is_used], Misfit(counts.count[is_used], wanted, prior_weight))
+        if counted and is_used.all():
+            fitted = counted.held(problem)
+            point = point_at(fitted, point.demand, point.equilibrium)
+        fit = Fit(fitted, sees[is_used], Misfit(counts.count[is_used], wanted, prior_weight))
         point, steps = fit.run(point, max_iterations)
         held_out_flow[~is_used] = seen_by(sees, point.equilibrium)[~is_used]
         iterations += steps
         if not point.equilibrium.converged:
             notes.append(f"A fit ended at an equilibrium gap of {point.equilibrium.gap:.1e}.")
 
-    # From empty roads, so that the score is the one that a user of this demand will find.
     problem = problem.replace(demand=point.demand)
+    if counted:
+        held = assign_on_routes(counted.held(problem), gap)
+        problem = problem.replace(background_flow=counted.background(problem, held))
+    # From empty roads, so that the score is the one that a user of this demand will find.
     solved = assign_on_routes(problem, gap)
     if strict:
         require_convergence(solved)
@@ -152,7 +166,16 @@ def estimate_demand(
 
 
 def demand_table(problem: Problem) -> pd.DataFrame:
-    """A problem's demand, with the columns of a demand file."""
+    """A problem's demand as a demand file. Its background flow has rows without trips."""
+    if not (background := background_of(problem)):
+        return _trips(problem)
+    places = pd.DataFrame(list(background), columns=Movement._fields, dtype=object)
+    places = places.rename(columns={"from_node": "origin", "to_node": "destination"})
+    rows = places.dropna(axis=1, how="all").assign(flow=0.0, background_flow=background.values())
+    return pd.concat([_trips(problem), rows], ignore_index=True)
+
+
+def _trips(problem: Problem) -> pd.DataFrame:
     ends = pd.DataFrame(problem.pairs, columns=["origin", "destination"], dtype=object)
     return ends.assign(flow=np.asarray(problem.demand, float))
 
@@ -183,6 +206,7 @@ def _annotated(estimate: DemandEstimate, counts: Counts, notes: list[str]) -> Pr
         f"{estimate.counts_geh_under_5:.1%} of them"
         + ("" if held_out is None else f", and on {held_out:.1%} of those left out of a first fit")
         + ". Other demands fit the same counts."
+        + _MADE_UP * (problem.background_flow is not None)
     )
     notes = [*problem._provenance.notes, *notes, fit]
     count_fit = CountFit(table.copy(), summary)
@@ -239,7 +263,7 @@ def _with_prior(
         )
     if not prior.flow.any():
         raise InputError(f"{prior.source.name}: the prior has no trips")
-    return with_demand(changed(prior, np.flatnonzero(prior.flow).tolist()))
+    return with_demand(changed(prior, np.flatnonzero(prior.flow).tolist(), background={}))
 
 
 def _checked_zones(problem: Problem, zones: Iterable[Any] | None) -> list[Label]:
@@ -276,7 +300,8 @@ def _count_table(
 
 def _mean_trip_junctions(problem: Problem, solved: Equilibrium) -> float:
     """A junction is a node with a signal, or where three roads meet."""
-    network, flow = problem.network, np.asarray(solved.flow, float)
+    network, link = problem.network, problem._layout.arcs.link
+    flow = np.bincount(link, np.asarray(solved._arc_flow, float)[: len(link)])
     roads = {frozenset(ends) for ends in zip(network.from_node, network.to_node, strict=True)}
     meeting = rows_by_key(node for road in roads for node in road)
     junctions = {node for node, met in meeting.items() if len(met) > 2} | {*problem.signals.to_node}

@@ -169,6 +169,13 @@ class Arcs:
     departure: dict[Label, int]  # the vertex where a node's trips start
     arrival: dict[Label, int]  # and where they end
 
+    @property
+    def turn_group(self) -> Int[np.ndarray, " turn_arcs"]:
+        """The lane group from which each turn's arc leads."""
+        groups, into = len(self.link), np.zeros(self.vertices, int)
+        into[self.head[:groups]] = np.arange(groups)
+        return into[self.tail[groups:][: len(self.turn_row)]]
+
     def open_at(self, capacity: Float[np.ndarray, " links"]) -> Bool[np.ndarray, " arcs"]:
         """Closed roads stay in the graph, so that a change of capacity needs no compiling."""
         return np.pad(

@@ -113,10 +113,9 @@ def with_counted_turns(network: Network, counts: Counts) -> Turns:
 def count_matrix(layout: Layout, counts: Counts) -> scipy.sparse.csr_array:
     """Ones, [counts, arcs], that add arc flows up to counts. Counted turns must be listed."""
     arcs, groups, turns = layout.arcs, layout.groups, layout.network.turns
-    link_into = {arcs.head[arc]: group.link for arc, group in enumerate(groups)}
     places: list[tuple[int, Label | None]] = [(group.link, None) for group in groups]
-    for arc, row in enumerate(arcs.turn_row, len(groups)):
-        places.append((link_into[arcs.tail[arc]], turns.next_node[row]))
+    for group, row in zip(arcs.turn_group, arcs.turn_row, strict=True):
+        places.append((groups[group].link, turns.next_node[row]))
     arcs_at = rows_by_key(places)
     entries = [
         (row, arc)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsig._errors import InputError, Source, choose, raise_faults, some_of
 from jaxsig._model.arcs import note_free_turns
+from jaxsig._model.background import on_arcs
 from jaxsig._model.columns import Label
 from jaxsig._model.costs import COSTS, HOUR, Cost
 from jaxsig._model.counts import CountFit, Counts
@@ -35,7 +36,7 @@ from jaxsig._model.route_choice import (
 from jaxsig._model.signals import NO_SIGNALS, Signals
 
 _POSITIVE = ("saturation_flow", "period", "scale")
-_AMOUNTS = ("demand", "splits")
+_AMOUNTS = ("demand", "splits", "background_flow")
 _SINGLE_PRECISION = 1e-6  # of a cycle, by which a plan may miss being feasible
 _EXACT = 1e-14  # a plan this near the feasible set keeps its last digit
 
@@ -78,8 +79,8 @@ class Provenance:
     demand_scale: float = 1.0  # by which the trips of the input were multiplied
     counts: Counts | None = None
     count_fit: CountFit | None = None  # if the demand was estimated
-    # If it was computed: a digest of what from, and the veh/h that came out.
-    computed: tuple[bytes, Float[np.ndarray, " pairs"]] | None = None
+    # If it was computed: a digest of what from, and the demand and background that came out.
+    computed: tuple[bytes, Float[np.ndarray, " pairs"], Float[np.ndarray, "*arcs"]] | None = None
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Provenance) and self._content == other._content)
@@ -112,6 +113,8 @@ class Problem:
         delay_weight: The share of delay that drivers count when they choose a route. Delay is the
             time above `free_flow_time`.
         period: Seconds over which queues build, for the Webster and HCM costs.
+        background_flow: Vehicles an hour that take room and choose no route, or None. It is what
+            an estimated demand lacks of the counts, and is negative where that has too many.
         route_choice: `Wardrop()`, `Logit(scale)` or `SystemOptimum()`.
         cost: The time of links that have a signal.
         progression: Whether platoons between signals are modelled, so that offsets affect delay.
@@ -131,7 +134,10 @@ class Problem:
     distance_factor: Float[Array, ""]
     period: Float[Array, ""]
     delay_weight: Float[Array, ""]
+    background_flow: Float[Array, " arcs"] | None = None
     route_choice: RouteChoice = field(default_factory=Wardrop)
+    # Only while counts are fitted: 0 where the background is all the flow, and otherwise 1.
+    _room: Float[Array, " arcs"] | None = None
     # The current cycles and offsets in seconds; None while they are those of the signal table.
     _timing: tuple[Float[Any, " junctions"], Float[Any, " junctions"]] | None = None
     cost: Cost = field(metadata={"static": True})
@@ -230,13 +236,16 @@ class Problem:
         if "current_plan" in changes:
             return with_plan(self, changes.pop("current_plan")).replace(**changes)
         current: dict[str, Any] = dict.fromkeys(("cost", "progression", "route_choice"))
-        current = inputs_of(self) | current
+        background = np.zeros(len(self._layout.arcs.tail))
+        current = inputs_of(self) | current | {"background_flow": background}
         for name, value in changes.items():
             old = choose("input", name, current)
             if name == "cost":
                 changes[name] = _cost_function(value)
             elif name == "progression":
                 changes[name] = _checked_progression(value, self.signals)
+            elif name == "background_flow" and value is None:
+                continue
             elif name != "route_choice":
                 changes[name] = _in_place_of(old, name, value, self.dtype)
             elif isinstance(choice := route_choice_of(value), Logit):
@@ -304,6 +313,9 @@ def build_problem(
         **links,
         **scalars,
     }
+    if demand.background:
+        background = on_arcs(layout, demand.background, demand.source.name)
+        arrays["background_flow"] = demand_scale * background
     free_turns = note_free_turns(network, layout.groups)
     return Problem(
         **jax.device_put({name: np.asarray(values, dtype) for name, values in arrays.items()}),
@@ -391,7 +403,16 @@ def with_provenance(problem: Problem, **changes: Any) -> Problem:
 def inputs_of(problem: Problem) -> dict[str, Any]:
     """The problem's arrays, by name."""
     names = (f.name for f in dataclasses.fields(problem) if not f.metadata and f.name[0] != "_")
-    return {name: getattr(problem, name) for name in names if name != "route_choice"}
+    arrays = {name: getattr(problem, name) for name in names if name != "route_choice"}
+    return {name: values for name, values in arrays.items() if values is not None}
+
+
+def with_traffic_scaled(problem: Problem, factor: float) -> Problem:
+    """The problem with a multiple of its demand and of its background flow."""
+    inputs = inputs_of(problem)
+    return problem.replace(
+        **{name: factor * inputs[name] for name in ("demand", "background_flow") if name in inputs}
+    )
 
 
 def cost_name(cost: Cost) -> str:
@@ -479,7 +500,7 @@ def _in_place_of(old: Array, name: str, value: Any, dtype: np.dtype) -> Array:
 def _check_input(name: str, values: np.ndarray, dtype: np.dtype, old: Array) -> None:
     if name == "saturation_flow" and _is_known(old) and values.shape == old.shape:
         values = np.where((values == 0) & (np.asarray(old) == 0), 1, values)  # blanks may stay
-    raise_faults(value_faults(name, values))
+    raise_faults(value_faults(name, abs(values) if name == "background_flow" else values))
     # Trips or green too small to represent are as good as none; a coefficient is not.
     if (is_lost := _is_lost(values, dtype) & ((values > 1) | (name not in _AMOUNTS))).any():
         raise InputError(f"{name} of {values[is_lost][0]:g} is beyond the range of {dtype}")

@@ -21,7 +21,8 @@ def mean_queues(supply: ArcSupply, flow: ArcValues) -> Float[Array, "signalised 
     It has the uniform and the overflow term of the Highway Capacity Manual (2000).
     """
     lanes, count = supply.lanes(), supply.arc_index.signalised
-    flow, green, capacity = flow[:count], lanes.green[:count], lanes.capacity[:count]
+    flow = supply.carried(flow[:count])
+    green, capacity = lanes.green[:count], lanes.capacity[:count]
     load, arrivals = flow / capacity, flow * supply.group_cycle / HOUR
     return arrivals * share_stopped(load, green) + overflow(load, capacity * supply.period / HOUR)
 

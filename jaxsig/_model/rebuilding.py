@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxsig._errors import Source
+from jaxsig._model.background import by_movement
 from jaxsig._model.counts import Counts
-from jaxsig._model.demand import NO_TRIPS, Demand
+from jaxsig._model.demand import NO_TRIPS, Demand, Movement
 from jaxsig._model.layout import digest
 from jaxsig._model.network import Network
 from jaxsig._model.problem import Problem, build_problem, cost_name, inputs_of, with_provenance
@@ -21,6 +22,7 @@ _FIRST_INPUTS = (
     *("splits", "demand", "free_flow_time", "capacity", "alpha", "beta", "length", "toll"),
     *("saturation_flow", "turn_penalty", "toll_factor", "distance_factor", "period"),
 )
+_NOT_FITTED = ("source", "background")  # fields of the tables that a demand is computed from
 
 
 def changed(table: InputTable, rows: Sequence[int] | None = None, /, **changes: Any) -> InputTable:
@@ -45,7 +47,10 @@ def rebuilt(
     notes: Sequence[str] = (),
     **inputs: Any,
 ) -> Problem:
-    """The problem on other tables. It keeps its current arrays, except those in `inputs`."""
+    """The problem on other tables. It keeps its current arrays, except those in `inputs`.
+
+    The background flow is that of `demand`.
+    """
     built = build_problem(
         network or problem.network,
         demand,
@@ -70,12 +75,19 @@ def rebuilt(
         "progression": problem.progression,
         "route_choice": problem.route_choice,
     }
-    built = built.replace(**kept | inputs | {"demand": built.demand})
+    traffic = {"demand": built.demand, "background_flow": built.background_flow}
+    built = built.replace(**kept | inputs | traffic)
     if problem._timing is None:
         return built
     names, (_, cycles, offsets) = set(built._phases.names), problem.current_plan
     is_kept = np.array([name in names for name in problem._phases.names])
     return dataclasses.replace(built, _timing=(cycles[is_kept], offsets[is_kept]))
+
+
+def background_of(problem: Problem) -> dict[Movement, float]:
+    """The background flow as a `Demand` has it."""
+    flow = problem.background_flow
+    return {} if flow is None else by_movement(problem._layout, np.asarray(flow, float))
 
 
 def computed_from(problem: Problem, source: Problem, *arguments: Any) -> Problem:
@@ -88,9 +100,9 @@ def computed_from(problem: Problem, source: Problem, *arguments: Any) -> Problem
         values = [argument]
         if isinstance(argument, Counts | Demand):
             names = (field.name for field in dataclasses.fields(argument))
-            values = [getattr(argument, name) for name in names if name != "source"]
+            values = [getattr(argument, name) for name in names if name not in _NOT_FITTED]
         parts += [value if isinstance(value, np.ndarray) else str(value) for value in values]
-    return with_provenance(problem, computed=(digest(*parts), np.asarray(problem.demand, float)))
+    return with_provenance(problem, computed=(digest(*parts), *_traffic(problem)))
 
 
 def hashed_inputs(problem: Problem) -> dict[str, Any]:
@@ -103,6 +115,9 @@ def hashed_inputs(problem: Problem) -> dict[str, Any]:
         arrays["delay_weight"] = problem.delay_weight
     if not isinstance(choice := problem.route_choice, Wardrop):
         arrays |= {"route_choice": route_choice_name(choice), **vars(choice)}
+    # One that was computed with the demand differs between machines, and is known by its source.
+    if _traffic(problem)[1].any() and demand_source(problem) is None:
+        arrays["background_flow"] = problem.background_flow
     return arrays
 
 
@@ -110,8 +125,14 @@ def demand_source(problem: Problem) -> str | None:
     """What identifies a computed demand, or a multiple of one, on any machine. Else None."""
     if problem._provenance.computed is None:
         return None
-    inputs, computed = problem._provenance.computed
-    demand = np.asarray(problem.demand, float)
-    scale = demand.sum() / (computed.sum() or 1)
-    is_multiple = np.allclose(demand, scale * computed, rtol=1e-6)
+    (inputs, *computed), traffic = problem._provenance.computed, _traffic(problem)
+    scale = traffic[0].sum() / (computed[0].sum() or 1)
+    pairs = zip(traffic, computed, strict=True)
+    is_multiple = all(np.allclose(own, scale * first, rtol=1e-6) for own, first in pairs)
     return digest(inputs, f"{scale:.5g}").hex() if is_multiple else None
+
+
+def _traffic(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The demand and the background flow, which is 0 if there is none."""
+    background = 0 if problem.background_flow is None else problem.background_flow
+    return np.asarray(problem.demand, float), np.asarray(background, float)

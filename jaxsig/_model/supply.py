@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ RowValues = Float[Array, "rows #batch"]
 TurnValues = Float[Array, "turns #batch"]
 Factors = Float[Array, "signalised #batch"]
 ArcValues = Float[Array, "arcs batch"]
+SharedArcValues = Float[Array, "arcs #batch"]
 
 # Longer than any open route, so that solvers empty a closed road like any other slow one. It is
 # finite because they multiply it by a flow of zero, and float32 can still square it.
@@ -88,6 +89,8 @@ class ArcSupply:
     distance_factor: Float[Array, " #batch"]
     period: Float[Array, " #batch"]
     delay_weight: Float[Array, " #batch"]
+    background_flow: SharedArcValues | None = None
+    room: SharedArcValues | None = None
     route_choice: RouteChoice
     cost: Cost = field(metadata={"static": True})
     arc_index: ArcIndex = field(metadata={"static": True})
@@ -125,6 +128,21 @@ class ArcSupply:
     def groups(self) -> int:
         """How many arcs are lane groups. The times of the others do not depend on flow."""
         return len(self.arc_index.group_link)
+
+    def carried(self, flow: Float[Any, "arcs batch"]) -> Float[Any, "arcs batch"]:
+        """The veh/h on the road, from those who choose a route: on all arcs, or on the first ones.
+
+        A negative background stands for drivers who are not there, so it goes when they leave.
+        """
+        if self.background_flow is None:
+            return flow
+        xp, arcs = flow.__array_namespace__(), len(flow)
+        xp = xp if isinstance(self.background_flow, np.ndarray) else jnp
+        is_closed = self.capacity[self.arc_index.group_link] == 0
+        is_closed = xp.pad(is_closed, ((0, self.arc_index.arcs - self.groups), (0, 0)))
+        flow = flow if self.room is None else self.room[:arcs] * flow
+        flow = flow + xp.where(is_closed, 0, self.background_flow)[:arcs]
+        return xp.where(flow < 0, 0, flow)
 
     def lanes(self) -> Lanes:
         arc_index, count = self.arc_index, self.arc_index.signalised
@@ -190,7 +208,7 @@ class ArcSupply:
             return time + jnp.where(jnp.isnan(to_others), 0, to_others)  # a root's, at zero flow
 
         def times(flow: ArcValues) -> ArcValues:
-            time = weighed(flow[: self.groups])
+            time = weighed(self.carried(flow[: self.groups]))
             return self._with_turns(jnp.where(lanes.is_closed, CLOSED_TIME, time))
 
         return times
@@ -250,6 +268,8 @@ def arc_supply(
         for name, values in inputs_of(problem).items()
         if name not in ("demand", "splits")
     }
+    if problem._room is not None:
+        inputs["room"] = xp.asarray(problem._room)[..., None]
     if not len(inputs["turn_penalty"]):  # unused, but empty arrays crash JAX 0.11 on a mesh
         inputs["turn_penalty"] = xp.zeros((1, 1), problem.dtype)
     has_platoons = has_progression(problem) if progression is None else progression
@@ -284,6 +304,7 @@ Policy = Callable[[ArcSupply, GroupValues], PhaseValues]
 
 def total_time_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
     """The vehicle time that more split would save: `-x ∂t/∂g`, summed over a phase's links."""
+    flow = supply.carried(flow)
 
     def total_time(splits: PhaseValues) -> Array:
         return (flow * supply.with_splits(splits).lanes().time(flow)).sum()
@@ -304,14 +325,14 @@ def stiffness(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
 def equisaturation_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
     """Webster's policy: the highest volume / capacity among a phase's links."""
     arc_index = supply.arc_index
-    saturation = (flow / supply.lanes().capacity)[arc_index.service_group]
+    saturation = (supply.carried(flow) / supply.lanes().capacity)[arc_index.service_group]
     highest = jax.ops.segment_max(saturation, arc_index.service_phase, len(supply.splits))
     return jnp.maximum(highest, 0)
 
 
 def p0_pressure(supply: ArcSupply, flow: GroupValues) -> PhaseValues:
     """Smith's policy: the capacity that more split would give each link, times its delay."""
-    lanes = supply.lanes()
+    lanes, flow = supply.lanes(), supply.carried(flow)
     delay = jnp.where(lanes.is_closed, 0, lanes.time(flow) - lanes.link.free_flow_time)
 
     def relief(splits: PhaseValues) -> Array:

@@ -18,6 +18,7 @@ from jaxsig._model.arcs import is_open
 from jaxsig._model.columns import Label, rows_by_key
 from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.problem import Problem
+from jaxsig._model.supply import arc_supply
 
 _STRAIGHT = math.radians(50)  # a sharper bend is a turn
 _BEND = math.radians(135)  # likewise where there is no other way; a sharper one turns back
@@ -55,7 +56,8 @@ class _Stretch(NamedTuple):
 
 def segment_table(problem: Problem, flow: Float[Any, " arcs"]) -> pd.DataFrame:
     """A row for each movement at a signal, and each approach to a signal that it leads to next."""
-    roads = _Roads(problem, np.asarray(flow, float)[: len(problem._layout.groups)])
+    supply = arc_supply(problem, problem.current_plan, progression=False, on_host=True)
+    roads = _Roads(problem, supply.carried(np.asarray(flow, float)[: supply.groups, None])[:, 0])
     onward, rows = cache(roads.onward), []
     for road, junction in roads.junction.items():
         for exit_, move in roads.moves[road].items():

@@ -20,6 +20,8 @@ _TURNS = ("U", "L2", "L", "T", "R", "R2")  # from left to right
 _MOVEMENT = re.compile(rf"(NB|SB|EB|WB|NE|NW|SE|SW)({'|'.join(_TURNS)})")
 _SHARES_LEFT, _SHARES_RIGHT = (1, 3), (2, 3)
 _FOOT = 0.3048  # metres
+_LEAST_PHF = 0.25  # the whole hour's traffic comes in 15 minutes
+_GROWTH = (10, 1000)  # per cent; beyond these, a factor and a percentage have been confused
 _UNSIGNALISED = -1  # as a permitted phase
 
 _FREE, _STOP, _YIELD = 0, 1, 2  # SignControl
@@ -34,7 +36,7 @@ class CountedMovement:
     Attributes:
         name: Its heading, such as NBL.
         exit: The road that it enters, if that has lanes.
-        volume: Vehicles an hour, after growth.
+        volume: Vehicles an hour in the peak 15 minutes, after growth.
         protected, permitted: Its phases.
     """
 
@@ -213,12 +215,29 @@ def _movements(
             name=name,
             exit=leaving.get((node, destination)),
             lanes=sheet.whole("Lanes", name) if sheet.get("Lanes", name) else 0,
-            volume=sheet.get("Volume", name) * sheet.get("Growth", name, 100) / 100,
+            volume=_peak_rate(records.settings, sheet, name),
             protected=tuple(sheet.series("Phase", name)),
             permitted=tuple(sheet.series("PermPhase", name)),
         )
         movements.setdefault(up, []).append(movement)
     return movements
+
+
+def _peak_rate(settings: Sheet, sheet: Sheet, name: str) -> float:
+    """The HCM's flow rate. A blank factor is that of [Network], where growth is no percentage."""
+    if not (volume := sheet.get("Volume", name)):
+        return 0.0
+    factor = sheet.get("PHF", name, settings.get("PHF", default=1))
+    growth = sheet.get("Growth", name, 100 * settings.get("growth", default=1))
+    if not _LEAST_PHF <= factor <= 1:
+        cause = f"PHF of {name} is {factor:g}, but a peak hour factor is from {_LEAST_PHF} to 1"
+        raise sheet.error("PHF", cause)
+    if not _GROWTH[0] <= growth <= _GROWTH[1]:
+        cause = (
+            f"Growth of {name} is {growth:g}%; it is 100 in [Lanes], or 1 in [Network], for none"
+        )
+        raise sheet.error("Growth", cause)
+    return volume * (growth / 100) / factor
 
 
 def _has_link(records: Records, tail: int, head: int) -> bool:

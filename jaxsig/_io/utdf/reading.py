@@ -23,6 +23,7 @@ DESCRIPTION = "a Synchro UTDF file (the combined CSV)"
 OPTIONS: tuple[str, ...] = ()
 
 _VERSION = 8
+_PEAK = 900.0  # seconds; the HCM analyses the busiest 15 minutes
 _LANE_FLOW = 1900.0  # vehicles an hour, unless the file gives its own
 _LEAST_GREEN = 1.0  # seconds of effective green, where a minimum split would leave less
 _COLUMNS = (
@@ -38,7 +39,10 @@ _SIGNALS = (
     "acceptance, and a lane group's greens count as one."
 )
 _SIGNS = "Stop and yield signs cost a fixed delay and some capacity, whatever the crossing traffic."
-_COUNTS = "Counts are hourly volumes times growth; the peak hour factor is not applied."
+_COUNTS = (
+    "Counts are the rates of the peak 15 minutes: Volume times Growth, over PHF. Totals are "
+    "vehicle-hours in an hour at those rates, and the 15 minutes hold a quarter of them."
+)
 
 
 @dataclass(frozen=True)
@@ -97,6 +101,7 @@ def read(files: Files, *, time_unit: str | None) -> Scenario:
         network=network,
         signals=signals,
         cost="hcm",
+        period=_PEAK,
         signal_nodes=frozenset(signal_nodes),
         counts=turning_counts(records, approaches, counted),
         zones=(*sorted(network.no_through), *(road.middle for road in roads if road.middle)),

@@ -17,11 +17,11 @@ _LARGEST = 1e9  # no id, count, length or time comes near it
 
 # The records that are read, without case or spaces. Every cell of them is a number.
 _RECORDS = {
-    "Network": "utdfversion|metric|defflow|followuptime",
+    "Network": "utdfversion|metric|defflow|followuptime|phf|growth",
     "Nodes": "node",
     "Links": "upid|lanes|distance|speed|time|riders",
     "Lanes": r"upnode|destnode|lanes|shared|(perm)?phase\d+|losttimeadjust|satflow(perm)?"
-    "|idealflow|volume|growth|signcontrol",
+    "|idealflow|volume|phf|growth|signcontrol",
     "Timeplans": "controltype|cyclelength|locktimings|referencedto|referencephase|offset"
     r"|master|node\d+",
     "Phases": "brp|mingreen|maxgreen|actgreen|yellow|allred|minsplit|end|walk|dontwalk"

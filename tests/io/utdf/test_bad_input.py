@@ -28,6 +28,8 @@ TEXT = sample.text()
         ("Lanes", "Volume", 1, "EBT", "many", "not a finite number (many)"),
         ("Lanes", "Volume", 1, "EBT", -5, "negative (-5)"),
         ("Lanes", "Volume", 1, "WBR", "1,200", "cell 19 has no heading (200)"),
+        ("Lanes", "PHF", 1, "EBT", 92, "PHF of EBT is 92, but a peak hour factor is from 0.25"),
+        ("Lanes", "Growth", 1, "EBT", 1.1, "Growth of EBT is 1.1%"),
         ("Lanes", "Dest Node", 1, "EBT", 3, "Dest Node of EBT has no link to it (3)"),
         ("Lanes", "Dest Node", 1, "EBT", "", "Dest Node of EBT is missing"),
         ("Lanes", "Phase1", 1, "EBT", 7, "EBT has phase 7, which is not in use"),

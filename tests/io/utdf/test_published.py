@@ -32,8 +32,9 @@ def test_it_loads_whole(city):
     assert any(f"({under}, as junction/phase)" in note for note in scenario.notes) == bool(under)
 
     sections = parse(path.read_text())
-    volumes = [cell for node in sections["Lanes"].values() for cell in node["Volume"].values()]
-    assert scenario.counts.count.sum() == sum(map(float, volumes))
+    nodes = sections["Lanes"].values()
+    rates = (float(n["Volume"][c]) / float(n["PHF"][c]) for n in nodes for c in n["Volume"])
+    assert scenario.counts.count.sum() == pytest.approx(sum(rates))
     assert len(problem.phases) == sum(len(node["MaxGreen"]) for node in sections["Phases"].values())
 
 

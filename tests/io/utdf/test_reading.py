@@ -197,39 +197,41 @@ def test_a_short_ring_holds_its_last_phase(tmp_path):
     assert note(scenario, "ends early").endswith("at 1.")
 
 
-def test_counts_are_volumes_times_growth(town, tmp_path):
-    assert sum(counts(town).values()) == sum(
+def test_counts_are_peak_rates_after_growth(town, tmp_path):
+    hourly = sum(
         flow * len([node for node in route[1:-1] if node not in (5, 6)])
         for route, flow in sample.ROUTES.items()
     )
-    assert counts(town)[11, 1, "mid_1_2"] == 600
+    assert sum(counts(town).values()) == pytest.approx(hourly / 0.92)
     assert counts(town)[12, 1, "mid_1_2"] == 0
-    grown = read(tmp_path, edited(("Lanes", "Growth", 1, "EBT", 110)))
-    assert counts(grown)[11, 1, "mid_1_2"] == 660
+    cells = [("Growth", "EBT", 110), ("PHF", "EBT", 0.6), ("Growth", "EBR", ""), ("PHF", "EBR", "")]
+    text = edited(*(("Lanes", record, 1, column, value) for record, column, value in cells))
+    found = counts(read(tmp_path, text.replace("Metric,0", "Metric,0\nPHF,0.75\ngrowth,1.5")))
+    assert (found[11, 1, "mid_1_2"], found[11, 1, 12]) == pytest.approx((1100, 120))
 
 
 def test_volume_without_a_lane_takes_the_nearest(tmp_path):
     scenario = read(tmp_path, edited(("Lanes", "Shared", 1, "EBT", 0)))
     assert group(scenario, 1, "EBT")[0] == {"mid_1_2", 12}
-    assert counts(scenario)[11, 1, 12] == 60
+    assert counts(scenario)[11, 1, 12] == 60 / 0.92
     assert note(scenario, "no lane").endswith("EBR at 1.")
 
 
 def test_volume_without_a_road_is_reported(tmp_path):
-    scenario = read(tmp_path, edited(("Lanes", "Volume", 2, "NBT", 25)))
+    scenario = read(tmp_path, edited(("Lanes", "Volume", 2, "NBT", 23)))
     assert note(scenario, "Volumes from or into").endswith("NBT at 2 (25 veh/h).")
 
 
 def test_notes_say_what_is_ignored(town):
     notes = " ".join(town.notes).lower()
-    for words in ("actuation", "offsets and progression", "gap acceptance", "stop", "peak hour"):
+    for words in ("actuation", "offsets and progression", "gap acceptance", "stop", "peak 15"):
         assert words in notes
 
 
 def hcm_delay(flow, capacity, green, cycle):
     ratio = flow / capacity
     uniform = cycle / 2 * (1 - green / cycle) ** 2 / (1 - ratio * green / cycle)
-    return uniform + 900 * (ratio - 1 + math.sqrt((ratio - 1) ** 2 + 4 * ratio / capacity))
+    return uniform + 225 * (ratio - 1 + math.sqrt((ratio - 1) ** 2 + 16 * ratio / capacity))
 
 
 def test_delays_by_hand_and_the_same_total_from_the_written_file(tmp_path):

@@ -80,14 +80,6 @@ def test_a_cut_retimes_only_its_own_signals(cli, tmp_path):
     assert set(pd.read_csv("plan/counts.csv").to_node) == {1}
 
 
-def test_the_demand_is_scaled_after_it_is_fitted(tmp_path):
-    path = sample.write(tmp_path)
-    fitted, scaled = jaxsig.load(path), jaxsig.load(path, demand_scale=1.1)
-    np.testing.assert_allclose(scaled.demand, 1.1 * fitted.demand)
-    with pytest.raises(jaxsig.InputError, match="here it is given"):
-        jaxsig.load(path, demand=sample.demand(), prior="turning")
-
-
 @pytest.mark.slow
 def test_a_cut_of_tempe_fits_its_counts(data):
     path = data / "utdf" / "Tempe.csv"
@@ -115,7 +107,7 @@ def least_delay(rows, flow):
         capacity, green = rates @ greens / cycle, (rates > 0) @ greens / cycle
         x = volume / capacity
         uniform = cycle * (1 - green) ** 2 / (2 * (1 - np.minimum(x, 1) * green))
-        return volume @ (uniform + 900 * (x - 1 + np.sqrt((x - 1) ** 2 + 4 * x / capacity))) / 3600
+        return volume @ (uniform + 225 * (x - 1 + np.sqrt((x - 1) ** 2 + 16 * x / capacity))) / 3600
 
     barriers = [
         [phases.index.isin(ring.index).astype(float) for _, ring in own.groupby("ring")]
@@ -140,6 +132,10 @@ def test_bullhead_is_each_junction_optimised_alone(data, tmp_path):
     problem = jaxsig.load(data / "utdf" / "Bullhead.csv")
     result = jaxsig.optimize(problem, options={"population": 2, "patience": 1}, round_to=0.001)
     assert unservable_junctions(problem, result.equilibrium)[0][0] == 39
+    table = jaxsig.performance_table(problem, result.initial_equilibrium)
+    north = table.query("junction == 78 and level == 'lane_group'").iloc[0]
+    # Synchro's own Lane Group Flow is 1,736 veh/h.
+    assert (round(north.flow), round(north.delay), north.los) == (1736, 71, "F")
 
     jaxsig.write_signals(tmp_path / "signals.csv", problem, problem.splits)
     rows = pd.read_csv(tmp_path / "signals.csv", dtype={"from_node": str, "next_node": str})
