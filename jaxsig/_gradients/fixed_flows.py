@@ -40,7 +40,7 @@ class FixedFlows:
 
     def total_time(self, values: Variables) -> Float[Array, ""]:
         """Flow times travel time, summed over the links: veh/h times the network's time unit."""
-        flow = self.assignment.flow[: self._supply.groups]
+        flow = self._supply.carried(self.assignment.flow[: self._supply.groups])
         return (self._weights * flow * self._under(values).lanes().time(flow)).sum()
 
     def pressure(self, values: Variables, policy: str = "total_time") -> Variables:

@@ -13,8 +13,9 @@ from jaxsig._io.output import PathLike
 from jaxsig._io.table import Schema, Table, find_header, parse_table, read_table
 from jaxsig._io.text import is_hdf5, read_text
 from jaxsig._io.tntp import is_trips, parse_trips
+from jaxsig._model.columns import as_label
 from jaxsig._model.counts import Counts
-from jaxsig._model.demand import Demand
+from jaxsig._model.demand import Demand, Movement
 
 
 def _ends(*words: str) -> tuple[str, ...]:
@@ -23,8 +24,8 @@ def _ends(*words: str) -> tuple[str, ...]:
 
 
 DEMAND_SCHEMA = Schema(
-    labels=("origin", "destination"),
-    numbers=("flow",),
+    labels=("origin", "destination", *Movement._fields[2:]),
+    numbers=("flow", "background_flow"),
     required=("origin", "destination", "flow"),
     aliases={
         "origin": _ends("origin", "orig", "o", "from"),
@@ -87,7 +88,21 @@ def demand_from_table(table: Table, notes: list[str]) -> Demand:
         raise InputError(f"{table.name}: flow is blank in every row")
     flows = blanks_as_zero(table.name, flow, notes)
     source = Source(table.name, table.lines, table.places)  # without the cells, which may be many
-    return Demand(origin=origin, destination=destination, flow=flows, source=source)
+    fixed = _background(table)
+    return Demand(
+        origin=origin, destination=destination, flow=flows, background=fixed, source=source
+    )
+
+
+def _background(table: Table) -> dict[Movement, float]:
+    """The rows with a `background_flow`, whose origin and destination are the ends of a link."""
+    flow, found = table.columns.get("background_flow", np.empty(0)), dict[Movement, float]()
+    columns = [table.columns.get(name) for name in DEMAND_SCHEMA.labels]
+    for row in np.flatnonzero(~np.isnan(flow)).tolist():
+        labels: Any = (None if cells is None else as_label(cells[row]) for cells in columns)
+        place = Movement(*labels)
+        found[place] = found.get(place, 0) + flow[row]
+    return found
 
 
 def without_zeros(demand: Demand) -> Demand:

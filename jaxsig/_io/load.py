@@ -39,7 +39,9 @@ from jaxsig._model.problem import (
     check_numbers,
     checked_dtype,
     with_provenance,
+    with_traffic_scaled,
 )
+from jaxsig._model.rebuilding import changed
 from jaxsig._model.route_choice import RouteChoice, route_choice_of
 from jaxsig._model.safe_timings import with_safe_timings
 from jaxsig._model.signals import Signals
@@ -186,7 +188,7 @@ def _with_demand(scenario: Scenario, options: LoadOptions) -> Problem:
         # The counts are fitted as they are, and only then is the demand scaled.
         check_numbers(demand_scale=options.demand_scale)
         problem = estimate_scenario(scenario, replace(options, demand_scale=1.0, plan=None)).problem
-        return problem.replace(demand=options.demand_scale * problem.demand)
+        return with_traffic_scaled(problem, options.demand_scale)
     if options.prior is not None:
         raise InputError(f"{_spelt('prior')} is for demand that is estimated, and here it is given")
     if not options.is_cut:
@@ -265,6 +267,7 @@ def read_scenario(
     raise_faults(faults)
 
     trips = scenario.demand if trips is None else trips
+    background = trips and trips.background
     if trips is not None and not isinstance(demand, Demand):
         trips = without_zeros(trips)
         if scenario.place_demand:
@@ -272,6 +275,9 @@ def read_scenario(
             scenario = replace(scenario, network=roads)
     if trips is not None and demand_period != HOUR:
         trips = _hourly(trips, demand_period, notes)
+    if trips is not None and background:  # which the steps above do not keep
+        hourly = {place: flow * HOUR / demand_period for place, flow in background.items()}
+        trips = changed(trips, background=hourly)
     is_real = scenario.defaults.guard
     if is_auto(signals):
         table, remarks = auto_signals(

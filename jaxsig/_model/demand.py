@@ -1,8 +1,8 @@
 """Trips between nodes, and the origin-destination pairs that take part in an assignment."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -17,6 +17,16 @@ from jaxsig._model.columns import Columns, Label, rows_by_key, set_fields
 NO_TRIPS = "There are no trips: all demand is zero."
 
 
+class Movement(NamedTuple):
+    """A link, or a turn from it. The last two tell lanes and parallel links apart."""
+
+    from_node: Label
+    to_node: Label
+    next_node: Label | None
+    lane_group: Label | None
+    link_id: Label | None
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Demand:
     """An origin-destination table with a row for each pair. Rows of the same pair add up.
@@ -24,12 +34,14 @@ class Demand:
     Attributes:
         origin, destination: Node labels.
         flow: Vehicles an hour.
+        background: The veh/h, of either sign, by which an estimate falls short of its counts.
         source: Where the table came from, for messages.
     """
 
     origin: tuple[Label, ...]
     destination: tuple[Label, ...]
     flow: Float[np.ndarray, " rows"]
+    background: Mapping[Movement, float]
     source: Source
 
     def __init__(
@@ -38,6 +50,7 @@ class Demand:
         origin: Iterable[Any],
         destination: Iterable[Any],
         flow: ArrayLike,
+        background: Mapping[Movement, float] | None = None,
         source: Source | None = None,
     ) -> None:
         table = Columns(source or Source("demand"), origin)
@@ -46,6 +59,7 @@ class Demand:
             "origin": table.labels("origin", origin),
             "destination": table.labels("destination", destination),
             "flow": table.numbers("demand", flow),
+            "background": dict(background or {}),
             "source": table.source,
         }
         raise_faults(table.faults)

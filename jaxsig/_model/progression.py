@@ -47,7 +47,7 @@ def factors(
 
 
 def _factors(steps: int, sweeps: int, supply: ArcSupply, demand: Array, flow: Array) -> Array:
-    count, flow = supply.arc_index.signalised, flow[: supply.groups, 0]
+    count, flow = supply.arc_index.signalised, supply.carried(flow[: supply.groups])[:, 0]
     load = jnp.hypot(flow[:count] / supply.lanes().capacity[:count, 0], _LIGHTEST)
     # What capacity cannot serve is the cost's overflow term, which no offset changes.
     capacity = _capacity_profiles(supply, steps) / jnp.where(load < 1, load, 1)[:, None]

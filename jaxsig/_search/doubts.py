@@ -112,5 +112,5 @@ def _outcome(
 
 @partial(compiled, once=True)
 def _measured(supply: ArcSupply, flow: ArcValues) -> tuple[Array, ...]:
-    load = flow[: supply.groups] / supply.lanes().capacity
+    load = supply.carried(flow[: supply.groups]) / supply.lanes().capacity
     return measure(supply, flow).total_time, load, mean_queues(supply, flow)

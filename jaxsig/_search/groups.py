@@ -120,7 +120,7 @@ def _savings(
 @partial(compiled, quickly=True)
 def _platoons(supply: ArcSupply, demand: Array, flow: Array) -> tuple[Any, ...]:
     """For each path: its veh/h, the wait at its end for each second of cycle, and its seconds."""
-    paths, flow = supply.paths, flow[: supply.groups]
+    paths, flow = supply.paths, supply.carried(flow[: supply.groups])
     assert paths is not None
     cycle = supply.group_cycle
     wait = supply.lanes().time(flow) - replace(supply, factor=0 * cycle).lanes().time(flow)

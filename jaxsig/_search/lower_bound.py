@@ -27,8 +27,9 @@ _FAR = 1e6  # a step that projects to a corner
 
 
 def is_convex(problem: Problem) -> bool:
-    """Whether the bound holds: the cost is BPR, and capacity is concave in the splits."""
-    return problem.cost is bpr and problem._layout.arc_index.concurrent.is_concave(problem._phases)
+    """Whether the bound holds: BPR, no background flow, and capacity concave in the splits."""
+    is_plain = problem.cost is bpr and problem.background_flow is None
+    return is_plain and problem._layout.arc_index.concurrent.is_concave(problem._phases)
 
 
 def relax(total_time: Objective, start: Evaluation, deadline: float) -> tuple[float, Variables]:

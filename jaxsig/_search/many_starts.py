@@ -73,7 +73,7 @@ class ManyStarts:
         pace = np.where(space.is_offset, 1, _CALM) * ~np.asarray(is_held)
         sizes = np.geomspace(_FIRST_STEP, _LAST_STEP, _BURSTS * _STEPS_PER_BURST)
         state = values, 0 * values, 0 * values  # and each descent's velocity and scale
-        users = self.flow[: self.supply.groups]
+        users = self.supply.carried(self.flow[: self.supply.groups])
         if (people := objective._criterion.people) is not None:
             users = people.in_lane_groups(users, self.supply.arc_index.group_link)
         for burst in sizes.reshape(_BURSTS, -1):
@@ -129,7 +129,7 @@ def _descend(
         )
         if space.is_offset.any():
             timed = replace(timed, factor=factors(timed, demand, flow, **_COARSE))
-        time = (users * timed.lanes().time(flow))[: len(junction)]
+        time = (users * timed.lanes().time(supply.carried(flow)))[: len(junction)]
         return time.sum(), jax.ops.segment_sum(time, junction, len(supply.cycles))
 
     def step(state: Any, size: Array) -> tuple[Any, Array]:
