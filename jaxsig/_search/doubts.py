@@ -53,7 +53,7 @@ def with_doubts(result: Result) -> Result:
     if not after < (1 - _SOME_GAIN) * before or not (reasons := list(_reasons(result))):
         return result
     doubt = f"The gain of {1 - after / before:.1%} is in doubt."
-    advice = "Check the plan in a simulator (--simulate, for SUMO) before you rely on it."
+    advice = "Check the plan in a simulator before you rely on it."
     return replace(result, doubts=(*result.doubts, " ".join([doubt, *reasons, advice])))
 
 

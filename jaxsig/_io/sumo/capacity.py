@@ -83,6 +83,16 @@ class Capacities:
                 self._lane_flow[link.getFromLane()] += flow
                 self._profile[link.getFromLane()] += profile * (flow / profile.mean())
 
+    def flow_on(self, lane: Lane) -> float:
+        """Vehicles a second."""
+        return self._lane_flow[lane]
+
+    def rates_of(self, program: Program, links: Sequence[Connection]) -> list[float]:
+        """The vehicles a second that leave a lane's queue by these links, in each phase."""
+        lane = links[0].getFromLane()
+        queue = Queue(program, (lane,), tuple(links))
+        return [self._of_lane(queue, lane, phase) for phase in program.phases]
+
     def of_road(self, lanes: Sequence[Lane]) -> float:
         return HOUR * sum(self._rate(lane.getSpeed()) for lane in lanes)
 
@@ -254,8 +264,7 @@ class Capacities:
             own = [onward[row] for row in rows]
             if (program := self._programs.get(own[0].getTLSID())) is None:
                 continue
-            ahead = Queue(program, (lane,), tuple(own))
-            rates = np.array([self._of_lane(ahead, lane, phase) for phase in program.phases])
+            rates = np.array(self.rates_of(program, own))
             stored = max(lane.getLength() / self._spacing, 1.0)
             # Room opens at the back of a full lane only after each vehicle in it has started.
             lag = START_UP + stored * self._reaction

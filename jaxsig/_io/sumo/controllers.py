@@ -193,14 +193,14 @@ def _notes(programs: Mapping[str, Program], dark: Sequence[str]) -> Iterator[str
     retimed = {name: program for name, program in programs.items() if not program.kept_because}
     if actuated := [name for name, p in retimed.items() if p.element.get("type") in ACTUATED]:
         yield (
-            "Actuated programs are made fixed, at their stated durations, and may do better as "
-            f"they are; --simulate compares the two: {some_of(actuated)}."
+            "Actuated programs are modelled at about the mean greens that they run. A plan makes "
+            f"them fixed-time only if that is better in SUMO: {some_of(actuated)}."
         )
     nema = [name for name, p in retimed.items() if p.element.get("type") == "NEMA"]
     if actuated := [name for name in nema if retimed[name].is_actuated]:
         yield (
-            "NEMA controllers are modelled as if every phase ran to its maximum green. A plan sets "
-            f"those maximums, and keeps the detectors and recalls: {some_of(actuated)}."
+            "A plan sets the maximum greens of NEMA controllers, and is modelled as if every phase "
+            f"ran to those. It keeps the detectors and recalls: {some_of(actuated)}."
         )
     if outside := [
         f"{name}/{number}"

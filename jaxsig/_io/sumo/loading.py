@@ -68,7 +68,7 @@ class Loading:
             )
         if self._left_out:
             kinds = _counted(self._left_out)
-            yield f"The model leaves out these elements, which --simulate runs: {kinds}."
+            yield f"The model leaves out these elements, which SUMO runs: {kinds}."
 
     def _loaded(self) -> Iterator[Element]:
         for path in in_role(self._files, "additional"):

@@ -1,7 +1,7 @@
 """SUMO's NEMA controllers, whose phases run in two rings between barriers.
 
-A phase's split is its maximum green, its yellow and its red. The model runs every phase to its
-maximum, as the controller does in heavy traffic.
+A phase's split is its maximum green, its yellow and its red. The model runs every phase of a plan
+to its maximum, as the controller does in heavy traffic.
 """
 
 import math
@@ -23,6 +23,7 @@ from jaxsig._io.sumo.programs import (
     SignalHeads,
     as_text,
     checked_states,
+    is_true,
     lost_time,
     made_safe,
     parameters,
@@ -38,7 +39,6 @@ _USUAL_CYCLE = 60.0  # seconds
 _STEP = 1.0  # seconds; SUMO's usual step
 _PRECEDENCE = "GgyYsuOor"  # where two rings give one link different signals
 _TO_YELLOW = str.maketrans("Gg", "yy")
-_TRUE = ("true", "yes", "on", "1", "x", "t")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,18 +56,33 @@ class NemaProgram(Program):
     changes: tuple[tuple[float, float], ...]
     barriers: Barriers
     coordinated: tuple[int, ...]
+    heads: SignalHeads
 
     @property
     def timed(self) -> tuple[ProgramPhase, ...]:
         return self.splits
 
     @property
+    def recalled(self) -> list[int]:
+        """The numbers of the phases that always run to their maximum."""
+        return _numbers(self.element, "maxRecall", required=False)
+
+    @property
     def is_actuated(self) -> bool:
-        recalled = _numbers(self.element, "maxRecall", required=False)
-        return not {split.number for split in self.splits} <= set(recalled)
+        return not {split.number for split in self.splits} <= set(self.recalled)
+
+    def with_splits(self, durations: Sequence[float]) -> "NemaProgram":
+        """As it runs with these durations, where the shorter ring waits at each barrier."""
+        splits = [p._replace(duration=own) for p, own in zip(self.splits, durations, strict=True)]
+        _fill_barriers(splits, self.barriers)
+        shown = _shown(splits, self.changes, self.barriers, self.heads)
+        return replace(self, splits=tuple(splits), phases=tuple(shown))
 
     def by_timed_phase(self, rates: Sequence[float], signals: Sequence[int]) -> Sequence[float]:
-        """The mean over each split's green; if it can be, where the other ring adds nothing."""
+        """The mean over each split's green; if it can be, where the other ring adds nothing.
+
+        So a permitted turn loses its share of the time in which its arrow's clearance holds it.
+        """
         lengths = np.array([phase.duration for phase in self.phases])
         middles = np.cumsum(lengths) - lengths / 2
         starts = _starts(self.barriers, [split.duration for split in self.splits])
@@ -75,7 +90,8 @@ class NemaProgram(Program):
         for split, start, change in zip(self.splits, starts, self.changes, strict=True):
             own = [split.state[index] for index in signals]
             during = (start < middles) & (middles < start + split.duration - sum(change))
-            alone = during & [[p.state[index] for index in signals] == own for p in self.phases]
+            shown = ([phase.state[index] for index in signals] for phase in self.phases)
+            alone = during & [not any(map(_is_better, other, own)) for other in shown]
             weights = lengths * (alone if alone.any() else during)
             is_served = bool({*own} & {*PRIORITY, *YIELDING}) or not signals
             means.append(float(np.average(rates, weights=weights)) * is_served)
@@ -112,12 +128,16 @@ class NemaProgram(Program):
     def _reference(self, durations: Sequence[float]) -> float:
         """The seconds from the start of the first barrier to the moment that `offset` states.
 
-        That is when the first coordinated phase starts, or for Type 170 when the first one ends.
+        For Type 170 that is when the first coordinated phase ends. Otherwise it is the next start
+        of a coordinated phase from then: the earlier start, but the later if they do not overlap.
         """
         kind = parameters(self.element).get("controllerType")
-        is_170 = kind is not None and "170" in kind.get("value")
-        starts = _starts(self.barriers, durations)
-        return min(starts[phase] + is_170 * durations[phase] for phase in self.coordinated)
+        starts, cycle = _starts(self.barriers, durations), self.cycle_of(durations)
+        end = min(starts[phase] + durations[phase] for phase in self.coordinated)
+        if kind is not None and "170" in kind.get("value"):
+            return end
+        own = (starts[phase] for phase in self.coordinated)
+        return min(own, key=lambda start: round(start - end, DIGITS) % cycle)
 
 
 def read_nema(logic: Element, heads: SignalHeads, begin: float) -> Program:
@@ -138,14 +158,14 @@ def read_nema(logic: Element, heads: SignalHeads, begin: float) -> Program:
                 split = _split(number, step, state, sum(changes[-1]))
                 splits.append(split._replace(ring=ring, barrier=barrier))
 
-    is_coordinated = _is_true(logic, "coordinate-mode")
+    is_coordinated = is_true(logic, "coordinate-mode")
     were_equal = _fill_barriers(splits, barriers)
     phases = tuple(_shown(splits, changes, barriers, heads))
     adds_up = were_equal and math.isclose(sum(p.duration for p in phases), _stated_cycle(logic))
     reason = ""
     if is_coordinated and not adds_up:
         reason = "its splits do not add up to its cycle in both rings and barriers"
-        if not _is_true(logic, "ignore-errors"):
+        if not is_true(logic, "ignore-errors"):
             raise logic.error(reason)
     elif len({split.number for split in splits}) < len(splits):
         reason = "its rings share some phases of a barrier but not all"
@@ -168,6 +188,7 @@ def read_nema(logic: Element, heads: SignalHeads, begin: float) -> Program:
         changes=tuple(changes),
         barriers=barriers,
         coordinated=coordinated,
+        heads=heads,
     )
     if not is_coordinated:
         return program
@@ -198,9 +219,14 @@ def _min_green(step: Element) -> float:
     return stated_bound(step, "minDur", step.number("duration"))
 
 
-def _split(number: int, step: Element, state: str, change: float) -> ProgramPhase:
+def green_range(step: Element) -> tuple[float, float]:
+    """A phase's minimum and maximum green."""
     least = max(_min_green(step), 0.001)
-    green = max(stated_bound(step, "maxDur", step.number("duration")), least)
+    return least, max(stated_bound(step, "maxDur", step.number("duration")), least)
+
+
+def _split(number: int, step: Element, state: str, change: float) -> ProgramPhase:
+    least, green = green_range(step)
     least = min(max(least, 1.0), green)
     lost = change + min(START_UP, least / 2)
     return ProgramPhase(number, state, green + change, least + change, math.inf, lost)
@@ -251,17 +277,27 @@ def _shown(
     for position, start in enumerate(_starts(barriers, [split.duration for split in splits])):
         for step in _steps(position, splits[position], changes[position]):
             end = start + step.seconds + (0 if step.phase is None else splits[position].duration)
-            spans.append((round(start, DIGITS), round(end, DIGITS), step.state))
+            spans.append((round(start, DIGITS), round(end, DIGITS), step.state, position))
             start = end
     times = list(pairwise(sorted({time for span in spans for time in span[:2]})))
     states = []
     for time, _ in times:
-        showing = [state for start, end, state in spans if start <= time < end]
-        states.append("".join(min(s, key=_PRECEDENCE.index) for s in zip(*showing, strict=True)))
+        showing = [(state, splits[at]) for start, end, state, at in spans if start <= time < end]
+        states.append("".join(_signal(index, showing) for index in range(len(splits[0].state))))
     for number, ((start, end), state) in enumerate(zip(times, states, strict=True)):
         length = end - start
         lost = lost_time(states[number - 1], state, length, length, heads)
         yield ProgramPhase(number, state, length, length, length, lost)
+
+
+def _signal(index: int, showing: Sequence[tuple[str, ProgramPhase]]) -> str:
+    """A phase that gives a link priority also shows it its yellow and red; ring 2 goes first."""
+    own = [state[index] for state, split in showing if split.state[index] == "G"]
+    return own[-1] if own else min((state[index] for state, _ in showing), key=_PRECEDENCE.index)
+
+
+def _is_better(signal: str, other: str) -> bool:
+    return signal in PRIORITY + YIELDING and _PRECEDENCE.index(signal) < _PRECEDENCE.index(other)
 
 
 def _late_starts(
@@ -307,11 +343,6 @@ def _numbers(logic: Element, key: str, *, required: bool = True) -> list[int]:
     if (required and not names) or not all(map(str.isdecimal, names)):
         raise (parameter or logic).error(f"the parameter {key} must list numbers of phases")
     return [int(name) for name in names]
-
-
-def _is_true(logic: Element, key: str) -> bool:
-    parameter = parameters(logic).get(key)
-    return parameter is not None and parameter.get("value").lower() in _TRUE
 
 
 def _stated_cycle(logic: Element) -> float:

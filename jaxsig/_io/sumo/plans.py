@@ -78,6 +78,8 @@ def _program(path: Path, name: str, controller: Controller, today: Program) -> P
     """The program in force, which must show the same signals in the same order as today's."""
     if (logic := controller.in_force()) is None:
         raise InputError(f"{path}: it switches junction {name} off, which a plan cannot do")
+    if _timing(logic) == _timing(today.element):  # which, if actuated, runs its mean greens
+        return today
     # Only durations and the offset are wanted here. The bounds stay those of today's program.
     heads = SignalHeads(dict.fromkeys(range(len(today.timed[0].state)), 0.0), {})
     read = read_nema if logic.get("type") == "NEMA" else read_program
@@ -88,6 +90,11 @@ def _program(path: Path, name: str, controller: Controller, today: Program) -> P
     if program.kept_because and not today.kept_because:
         raise logic.error(f"junction {name} has no fixed timing, as {program.kept_because}")
     return program
+
+
+def _timing(logic: Element) -> list[object]:
+    values = (p.attributes for p in logic.children if p.get("key") != "file")
+    return [logic.get("type", "static"), logic.get("offset", "0"), *values]
 
 
 def _rows(name: str, program: Program) -> Iterator[dict[str, Any]]:

@@ -24,6 +24,7 @@ ACTUATED = ("actuated", "delay_based")
 DIGITS = 3  # SUMO counts milliseconds
 
 _STATES = {*PRIORITY, *YIELDING, *"yYur"}
+_TRUE = ("true", "yes", "on", "1", "x", "t")
 
 # Seconds.
 _MIN_GREEN = 5.0  # where no minDur is stated
@@ -138,7 +139,9 @@ class Program:
         for phase, seconds in zip(self.phases, durations, strict=True):
             listed[phase.number] = seconds
         order = [phase.number for phase in self.phases]
-        stated = _offset_to_state(offset or 0.0, order, listed, self.begin)
+        if offset is None:  # an actuated program, which keeps no clock
+            offset = stated_offset(self.element, self.begin) % sum(durations)
+        stated = _offset_to_state(offset, order, listed, self.begin)
         head = {"id": self.element.get("id"), "type": "static", "offset": as_text(stated)}
         logic = ElementTree.Element("tlLogic", head)
         for step, seconds in zip(steps, listed, strict=True):
@@ -227,6 +230,11 @@ def stated_bound(phase: Element, name: str, default: float) -> float:
 def parameters(logic: Element) -> dict[str, Element]:
     """A program's `param` elements, by key."""
     return {parameter.get("key"): parameter for parameter in logic.all("param")}
+
+
+def is_true(logic: Element, key: str) -> bool:
+    parameter = parameters(logic).get(key)
+    return parameter is not None and parameter.get("value").lower() in _TRUE
 
 
 def lost_time(before: str, state: str, duration: float, least: float, heads: SignalHeads) -> float:

@@ -26,7 +26,7 @@ _MODEL = (
     "Signals are modelled as fixed-time, and as isolated unless offsets vary or there is "
     "--progression. Saturation flows follow from the vehicle types, and from today's opposing "
     "flows, mix of turns and short lanes. A queue that blocks the junction behind it is not "
-    "modelled; --simulate checks a plan in SUMO."
+    "modelled, so a plan is checked in SUMO."
 )
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 
 from jaxsig._errors import Source
+from jaxsig._io.sumo.actuation import at_mean_greens
 from jaxsig._io.sumo.capacity import Capacities, Queue, drives, gives_way, signal_of
 from jaxsig._io.sumo.programs import Program
 from jaxsig._io.sumo.roads import Connection, Lane, SumoRoads, Turn, allows, turn_of, turns_of
@@ -39,6 +40,7 @@ _YIELD_POWER = 5.0  # with which BPR follows the HCM's delay at a sign, up to ca
 DELAY_SEEN = 0.1
 _PLATOON_PACE = 1.12  # of SUMO's default drivers on a test street, who follow their slowest
 _TURNS = {"t": "U", "l": "L", "L": "L", "s": "T", "R": "R", "r": "R", "T": "U"}  # by SUMO's `dir`
+_SETTLING = 3  # rounds, as the rate of a turn that gives way depends on the greens
 _COUPLED = 500.0  # metres, over which a platoon holds together
 
 
@@ -54,7 +56,8 @@ class Tables:
     def __init__(
         self, name: str, roads: SumoRoads, programs: Mapping[str, Program], traffic: Traffic
     ) -> None:
-        self.name, self.roads, self.programs, self.traffic = name, roads, programs, traffic
+        self.name, self.roads, self.traffic = name, roads, traffic
+        self.programs = dict(programs)
         totals: dict[str, float] = defaultdict(float)
         for trip, departures in traffic.trips.items():
             totals[trip.kind] += sum(count for *_, count in departures)
@@ -86,7 +89,9 @@ class Tables:
                 if kind != self.kind:
                     self._others[kind][key] += flow
         flows = [(self._connections(*key), flow) for key, flow in streams.items() if key[0][1]]
-        self.capacities = Capacities(roads, programs, traffic, flows)
+        self.capacities = Capacities(roads, self.programs, traffic, flows)
+        if traffic.vehicles:
+            self._settle_actuated()
 
         ways: dict[tuple[str, str], dict[str, None]] = {}  # the next edges, by edge and class
         if traffic.trips or not traffic.vehicles:
@@ -155,6 +160,14 @@ class Tables:
         names = (*timing, "from_node", "to_node", "saturation_flow")
         columns: Any = {name: [row.get(name) for row in rows] for name in names}
         return Signals(**columns, source=Source(self.name, places=places))
+
+    def _settle_actuated(self) -> None:
+        """Give actuated programs their mean greens. The capacities then follow those."""
+        links = list(chain(*self.roads.turns.values()))
+        for name, rows in rows_by_key(link.getTLSID() for link in links).items():
+            for _ in range(_SETTLING if name in self.programs else 0):
+                own = [links[row] for row in rows]
+                self.programs[name] = at_mean_greens(self.programs[name], own, self.capacities)
 
     def _classes(self) -> dict[str, VehicleClass]:
         traffic = self.traffic

@@ -35,9 +35,13 @@ _USUAL = {
     "motorcycle": Vehicle(2.2, accel=6.0),
     "moped": Vehicle(2.1, accel=1.1),
     "bicycle": Vehicle(1.6, 0.5, accel=1.2),
+    "pedestrian": Vehicle(0.215, 0.25, accel=1.5),
+    "container": Vehicle(6.096),
+    "rail": Vehicle(135.0, 5.0, accel=0.25, sigma=0.0),
 }
 BUILT_IN = {"DEFAULT_VEHTYPE": "passenger", "DEFAULT_BIKETYPE": "bicycle"}
 BUILT_IN |= {"DEFAULT_TAXITYPE": "taxi", "DEFAULT_RAILTYPE": "rail"}
+BUILT_IN |= {"DEFAULT_PEDTYPE": "pedestrian", "DEFAULT_CONTAINERTYPE": "container"}
 
 # Attributes that the model follows, or that change no trip. Any other is named in a note.
 _ACCOUNTED_FOR = {

@@ -8,14 +8,14 @@ import jaxsig
 from tests.io.sumo import sample
 
 
-def shown(config, *plans, begin=0, seconds=600):
-    """The state of the controller c in each second, without traffic."""
+def shown(config, *plans, begin=0, seconds=600, routes=None):
+    """The state of the controller c in each second, by default without traffic."""
     folder = config.parent
     event = '<timedEvent type="SaveTLSStates" source="c" dest="states.xml"/>'
     (folder / "watch.xml").write_text(f"<additional>{event}</additional>")
     added = ",".join(map(str, ["a.add.xml", *plans, "watch.xml"]))
     words = ("-n", "a.net.xml", "-a", added, "-b", begin, "-e", begin + seconds)
-    sample.run("sumo", *words, folder=folder)
+    sample.run("sumo", *words, *(("-r", routes) if routes else ()), folder=folder)
     return [row.get("state") for row in ElementTree.parse(folder / "states.xml").getroot()]
 
 

@@ -170,3 +170,14 @@ def test_the_files_that_others_name_are_inputs_too(tmp_path):
     config.with_name("c.xml").write_text(flow("wc", "ce", 60))
     assert {"b.xml", "c.xml", "speeds.xml"} < {path.name for path in input_files(config)}
     assert read_scenario(config).demand.flow.tolist() == pytest.approx([60])
+
+
+def test_every_built_in_type_of_vehicle_is_known(tmp_path):
+    names = [f"DEFAULT_{x}TYPE" for x in ("VEH", "BIKE", "TAXI", "RAIL", "PED", "CONTAINER")]
+    trips = (f'<trip id="{name}" type="{name}" depart="0" from="wc" to="ce"/>' for name in names)
+    config = write(tmp_path, "".join(trips))
+    problem = jaxsig.load(config)
+    sample.trip_time(config)
+    ran = len(ElementTree.parse(tmp_path / "t.xml").getroot())
+    links = jaxsig.link_table(problem, jaxsig.assign(problem)).set_index("link_id")
+    assert links.flow["wc"] == pytest.approx(60 * ran) == 360  # they depart within one minute

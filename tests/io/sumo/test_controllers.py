@@ -27,6 +27,7 @@ RINGS = {
     6: (29, "GGgrrrrrrrrr", 3, 1),
     8: (24, "rrrrrrrrrGGg", 3, 1),
 }
+APART = RINGS | {n: (s, *RINGS[n][1:]) for n, s in {1: 25, 2: 23, 5: 24, 6: 24}.items()}
 SHARING = {n: RINGS[n] for n in (1, 2, 4, 8)} | {5: (14, *RINGS[5][1:])}
 ONE_RING = {2: (45, NORTH_SOUTH, 3, 1), 4: (45, EAST_WEST, 3, 1)}
 DAY = (
@@ -76,6 +77,7 @@ def green_by_the_model(problem, splits, edge, times):
         (nema(RINGS, offset=10), 0, 0),
         (nema(RINGS, offset=10, controllerType="Type 170"), 1000, 1000),
         (nema(RINGS, offset=50, barrierPhases="2,6", barrier2Phases="4,8"), 0, 0),
+        (nema(APART, offset=10, ring2="6,5,0,8"), 0, 0),
         (nema(SHARING, ring2="5,2,0,8", barrier2Phases="2,2"), 0, 0),
         (nema(ONE_RING, ring2="0,2,0,4", barrierPhases="4,4", barrier2Phases="2,2"), 0, 0),
     ],
@@ -100,6 +102,18 @@ def test_sumo_shows_the_greens_that_the_model_has(tmp_path, added, begin, first)
         assert [state[10] == "G" for state in states] == expected.tolist()
 
 
+def test_a_permitted_turn_waits_while_its_arrow_clears(tmp_path):
+    routes = sample.flow("sc", "cw", 100)  # which has an arrow in phase 5, and gives way in phase 2
+    config = write(tmp_path, routes, added=nema(RINGS))
+    problem, signals = jaxsig.load(config), [s[8] for s in shown(config, seconds=216)[144:]]
+    assert (signals.count("G"), signals.count("g"), signals.count("y")) == (15, 25, 6)
+    arrow = problem.saturation_flow[problem.signals.phase.index(5)]
+    links = jaxsig.link_table(problem, jaxsig.assign(problem)).set_index("link_id")
+    # Nothing opposes it, so it leaves at about the arrow's rate whenever it may.
+    seconds = 100 / links.volume_capacity["sc lane 0"] / arrow * 72
+    assert seconds == pytest.approx(15 + 25 - 2 * 1.5, abs=1.5)
+
+
 def test_next_and_the_type_nema_are_kept(tmp_path):
     problem = jaxsig.load(scenario(tmp_path, JUMPING))
     assert [number for _, number in problem.phases] == [0, 2, 1, 3]
@@ -116,12 +130,11 @@ def test_next_and_the_type_nema_are_kept(tmp_path):
 def test_netconverts_own_nema_controller_is_retimed(tmp_path):
     config = write(tmp_path, net=sample.crossroads("--tls.default-type", "NEMA"))
     problem = jaxsig.load(config)
-    assert problem.cycle[0] == 2 * (50 + 3 + 2)
     assert np.isnan(problem.offset).all()
     splits = problem.plans.project(np.array([number in (2, 6) for _, number in problem.phases]))
     logic = written(problem, splits)["c"]
     greens = {phase.get("name"): float(phase.get("maxDur")) for phase in logic.iter("phase")}
-    assert greens == {"2": 95, "6": 95, "4": 5, "8": 5}
+    assert greens == dict.fromkeys("26", problem.cycle[0] - 15) | {"4": 5, "8": 5}
     assert sample.trip_time(config, plan_file(tmp_path, problem, splits)) > 0
 
 

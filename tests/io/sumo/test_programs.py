@@ -1,13 +1,15 @@
 """Which program runs, what may change in it, and what SUMO makes of the one that is written."""
 
+from itertools import groupby
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 
 import jaxsig
 from tests.io.sumo import sample
 from tests.io.sumo.sample import EAST_WEST, NORTH_SOUTH, durations, program, write, written, yellow
-from tests.io.sumo.signals import extreme_plans
+from tests.io.sumo.signals import extreme_plans, plan_file, shown
 
 ALL_RED = "r" * 12
 
@@ -92,9 +94,44 @@ def test_pedestrians_keep_the_time_to_cross(tmp_path):
 def test_an_actuated_program_is_made_fixed_unless_the_plan_is_todays(tmp_path):
     net = sample.crossroads("--tls.default-type", "actuated")
     problem = jaxsig.load(write(tmp_path, net=net))
-    assert any(note.startswith("Actuated programs are made fixed") for note in problem.notes)
-    assert written(problem, problem.plans.sample(0))["c"].get("type") == "static"
-    assert written(problem, problem.splits)["c"].get("type") == "actuated"
+    assert written(problem, problem.plans.equal)["c"].get("type") == "static"
+    logic = written(problem, problem.splits)["c"]
+    assert (logic.get("type"), durations(logic)) == ("actuated", [42, 3, 42, 3])
+    again = jaxsig.read_plan(plan_file(tmp_path, problem, problem.splits), problem)
+    for part, expected in zip(again, problem.current_plan, strict=True):
+        np.testing.assert_allclose(part, expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "hourly", "edits"),
+    [
+        ("actuated", (100, 100, 50, 50), {}),
+        ("actuated", (1000, 0, 100, 0), {}),
+        ("actuated", (900, 900, 700, 700), {}),
+        ("actuated", (700, 600, 200, 100), {'minDur="5"': 'minDur="15"'}),
+        ("actuated", (400, 300, 200, 100), {"</tlL": '<param key="max-gap" value="5"/></tlL'}),
+        ("delay_based", (1000, 0, 100, 0), {}),
+        ("NEMA", (1000, 0, 100, 0), {}),
+    ],
+)
+def test_an_actuated_program_is_modelled_at_about_the_greens_that_sumo_runs(
+    tmp_path, kind, hourly, edits
+):
+    net = sample.crossroads("--tls.default-type", kind)
+    for old, new in edits.items():
+        net = net.replace(old, new)
+    routes = "".join(
+        f'<flow id="{a}" from="{a}c" to="c{b}" end="3600" period="exp({flow / 3600})"/>'
+        for a, b, flow in zip("wens", "ewsn", hourly, strict=True)
+        if flow
+    )
+    config = write(tmp_path, routes, net=net)
+    problem, states = jaxsig.load(config), shown(config, seconds=3600, routes="a.rou.xml")
+    for edge, index in {"wc": 10, "nc": 1}.items():
+        greens = [len([*run]) for s, run in groupby(state[index] for state in states) if s == "G"]
+        row = problem.signals.from_node.index(f"{edge} end")
+        modelled = problem.signals.green[row] + 1.5  # with the time that its queue takes to start
+        assert modelled == pytest.approx(np.mean(greens), rel=0.2, abs=1)
 
 
 def test_a_controller_that_is_switched_off_is_no_signal(tmp_path):

@@ -115,7 +115,7 @@ def test_what_is_left_out_gets_a_note(tmp_path):
     routes = UNEVEN + f'<person id="p" depart="0"/><trip {ENDS} depart="triggered"/>'
     report = jaxsig.check(write(tmp_path, routes, added='<rerouter id="r" edges="wc"/><poi/>'))
     assert report.ok
-    assert "elements, which --simulate runs: rerouter (1), person (1)." in str(report)
+    assert "elements, which SUMO runs: rerouter (1), person (1)." in str(report)
     assert "1 vehicles or flows that wait for a trigger are left out." in report.notes
 
 

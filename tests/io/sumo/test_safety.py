@@ -130,7 +130,7 @@ def test_generated_programs_keep_every_minimum(tmp_path, seed):
 
     tightest = at_its_shortest_cycle(problem)
     plans = [(tightest, tightest.splits), (problem, problem.plans.sample(seed))]
-    assert tightest.cycle[0] < problem.cycle[0]
+    assert tightest.cycle[0] < problem.cycle[0] or "actuated" in added  # which may run its least
     for timed, splits in plans:
         new = shortest(shown(config, plan_file(tmp_path, timed, splits))[settled:])
         for key, seconds in new.items():
@@ -162,6 +162,7 @@ def test_an_actuated_phase_lasts_its_mindur_or_else_its_duration(tmp_path):
         (1, yellow(EAST_WEST), 'minDur="4"'),
     )
     problem = jaxsig.load(write(tmp_path, added=added))
+    problem = with_timing(problem, problem.splits, np.full(4, 80))
     plans = [sample.durations(sample.written(problem, s)["c"]) for s in extreme_plans(problem)]
     assert [5, 4, 67, 4] in plans
     assert min(seconds[2] for seconds in plans) == 30
@@ -176,6 +177,7 @@ def test_a_green_keeps_its_linkmindur_when_retimed_twice(tmp_path):
     )
     for _ in range(2):
         problem = jaxsig.load(write(tmp_path, added=added))
+        problem = with_timing(problem, problem.splits, np.full(4, 90))
         splits = problem.plans.project(np.array([0, 0, 1.0, 0]))
         logic = sample.written(problem, splits)["c"]
         assert sample.durations(logic) == [20, 3, 64, 3]
@@ -217,5 +219,5 @@ def test_netconverts_actuated_program_has_the_bounds_of_its_static_one(tmp_path)
         net = sample.crossroads(*WIDE, "--tls.default-type", kind, "--tls.cycle.time", "140")
         signals = jaxsig.load(write(tmp_path, ROUTES, net=net)).signals
         is_fixed = np.asarray(signals.min_green) == np.asarray(signals.max_green)
-        found.append([list(signals.green), list(signals.min_green), list(is_fixed)])
+        found.append([list(signals.min_green), list(is_fixed)])
     assert found[0] == found[1]
