@@ -30,8 +30,8 @@ from rich.progress import (
 from rich.text import Text
 
 from jaxsig._cli.options import OutOptions, ProblemOptions
-from jaxsig._errors import InputError, notes_and_warnings
-from jaxsig._results.text import first_day_lines, outcome_line, outcome_table
+from jaxsig._errors import InputError, how_many, notes_and_warnings
+from jaxsig._results.text import chief_notes, outcome_line, outcome_table
 from jaxsig._search.interrupts import interruptible
 
 if TYPE_CHECKING:
@@ -107,7 +107,9 @@ def configure_jax() -> None:
     use_compilation_cache()
 
 
-def open_run(network: str, options: ProblemOptions, output: OutOptions) -> "Run":
+def open_run(
+    network: str, options: ProblemOptions, output: OutOptions, *, has_report: bool = True
+) -> "Run":
     """Load the problem, and say what it is and what was assumed."""
     with working("Loading"):
         configure_jax()
@@ -116,23 +118,39 @@ def open_run(network: str, options: ProblemOptions, output: OutOptions) -> "Run"
         from jaxsig._results.runs import Run
 
         run = Run.load(network, **output, **options)
-    introduce(network, size_of(run.problem), cost_name(run.problem.cost), run.problem.notes)
+    size, cost = size_of(run.problem), cost_name(run.problem.cost)
+    introduce(network, size, cost, run.problem.notes, output, has_report=has_report)
     return run
 
 
-def introduce(network: str, size: Mapping[str, int], cost: str, notes: Sequence[str]) -> None:
-    """Say what the problem is, and what was assumed."""
+def introduce(
+    network: str,
+    size: Mapping[str, int],
+    cost: str,
+    notes: Sequence[str],
+    output: OutOptions,
+    *,
+    has_report: bool,
+) -> None:
+    """Say what the problem is, the chief things that were assumed, and where the others are."""
     counts = ", ".join(f"{count:,} {name}" for name, count in size.items())
     say(f"{network}: {counts}; {cost} cost", style="bold")
-    for note in notes_and_warnings(notes)[0]:  # the warnings come with the results
+    plain = list(dict.fromkeys(notes_and_warnings(notes)[0]))  # the warnings come with the results
+    for note in (shown := chief_notes(plain)):
         say(f"note: {note}", style="dim")
+    if rest := len(plain) - len(shown):
+        file = "the report" if has_report else "summary.json"
+        place = file if "out" in output else f"jaxsig check, or {file} with --out"
+        say(f"For {how_many(rest, 'more note')}, see {place}.", style="dim")
 
 
 def show_outcome(summary: Mapping[str, Any]) -> None:
-    """Print the main measures of a run."""
+    """Print the main measures of a run. A search's headline comes before them."""
+    lines = outcome_line(summary).split("\n")
+    if summary["command"] == "optimize":
+        say("\n" + lines.pop(0), style="bold")
     show(outcome_table(summary))
-    gain, *others = outcome_line(summary).split("\n")
-    say("\n".join([gain, *first_day_lines(summary), *others]))
+    say("\n".join(lines))
 
 
 def conclude(summary: Mapping[str, Any], output: OutOptions, *, kept: str) -> Exit:

@@ -135,10 +135,10 @@ def compare(
     run = open_run(network, problem, output)
     with solving("Comparing"):
         results = run.compare(plans, simulate=simulate if seeds is None else seeds, gap=gap)
+    show(comparison_table(results.comparison))
     for note in results.summary["notes"]:
         if note not in run.problem.notes:
-            say(f"note: {note}", style="dim")
-    show(comparison_table(results.comparison))
+            say(note)
     return conclude(results.summary, output, kept="the comparison")
 
 
@@ -182,7 +182,8 @@ def estimate_demand(
         from jaxsig._results.runs import run_estimation
 
         summary = run_estimation(network, problem, **output, **fit).summary
-    introduce(network, summary["size"], summary["options"]["cost"], summary["notes"])
+    cost = summary["options"]["cost"]
+    introduce(network, summary["size"], cost, summary["notes"], output, has_report=False)
     show(_fit_table(summary))
     say(
         f"{summary['total_demand']:,.0f} veh/h, whose trips cross "

@@ -73,7 +73,8 @@ class ProblemOptions(TypedDict, total=False):
     cost: Annotated[
         str | None,
         option(
-            "NAME", "Link time at signals: bpr, webster or hcm (default bpr; hcm for UTDF, SUMO)."
+            "NAME",
+            "Link time at signals: bpr, webster or hcm (default bpr; hcm for GMNS, UTDF, SUMO).",
         ),
     ]
     demand_scale: Annotated[float | None, option("X", "Multiply every trip by X.")]

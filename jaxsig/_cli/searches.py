@@ -289,7 +289,7 @@ def gradients(
     Frank-Wolfe, and the gradient with flows fixed are measured against it. With --out they are
     written side by side as gradients.csv.
     """
-    run = open_run(network, problem, output)
+    run = open_run(network, problem, output, has_report=False)
     with working("Differentiating"):
         results, comparison = run.gradients(**settings)
     summary = results.summary

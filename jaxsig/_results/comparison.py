@@ -1,6 +1,7 @@
 """Today's plan beside others: at equilibrium, on the first day, and in the simulator."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -75,11 +76,26 @@ def comparison(
         name: Compared(own, assign(own, gap=gap, strict=False)) for name, own in problems.items()
     }
     rows = [{"plan": name, **_in_the_model(own, solved[TODAY])} for name, own in solved.items()]
-    table, remarks = pd.DataFrame(rows).astype({"plan": object}), list[str]()
+    table, said = pd.DataFrame(rows).astype({"plan": object}), dict[str, list[str]]()
     if simulate:
         seeds = range(1, 1 + (_SEEDS if simulate is True else simulate))
-        table = table.join(pd.DataFrame(_in_the_simulator(problems, seeds, remarks)))
-    return table, solved, remarks
+        table = table.join(pd.DataFrame(_in_the_simulator(problems, seeds, said)))
+    return table, solved, once_each(said)
+
+
+def once_each(said: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each plan's warnings, once, after the names of the plans that have it, unless all do.
+
+    Warnings that differ only in their detailed figures count as one, and the first stands.
+    """
+    kinds: dict[str, dict[str, str]] = {}
+    for name, texts in said.items():
+        for text in texts:
+            kinds.setdefault(re.sub(r"\(\d[^)]*\)|; at best.*", "", text), {})[name] = text
+    return [
+        f"{', '.join(own)}: " * (len(own) < len(said)) + next(iter(own.values()))
+        for own in kinds.values()
+    ]
 
 
 def notes_on(problem: Problem, solved: Mapping[str, Compared]) -> list[str]:
@@ -132,7 +148,7 @@ def _in_the_model(own: Compared, today: Compared) -> dict[str, Any]:
 
 
 def _in_the_simulator(
-    problems: Mapping[str, Problem], seeds: range, remarks: list[str]
+    problems: Mapping[str, Problem], seeds: range, said: dict[str, list[str]]
 ) -> Iterator[dict[str, float]]:
     """Seconds a trip. Every plan has the same seeds, so its change is taken seed by seed."""
     today = np.full(len(seeds), np.nan)
@@ -140,11 +156,11 @@ def _in_the_simulator(
         try:
             runs = SimulatorRuns(problem).on_seeds(problem.current_plan, seeds)
         except SimulatorError as error:
-            remarks.append(f"Unchecked: {name} was not simulated: {error}.")
+            said[name] = [f"Unchecked: {error}."]
             yield {"simulated_trip_time": np.nan}
             continue
-        said = {kind: text for run in runs for kind, text in run.observed.notes.items()}
-        remarks += [f"{name}: {text}" for text in said.values()]
+        notes = {kind: text for run in runs for kind, text in run.observed.notes.items()}
+        said[name] = list(notes.values())
         times = trip_times(runs)
         today = times if name == TODAY else today
         by_class = pd.DataFrame({k: own[0] for k, own in r.observed.classes.items()} for r in runs)

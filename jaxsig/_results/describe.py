@@ -15,7 +15,13 @@ import pandas as pd
 from jaxsig._assignment.bottlenecks import bottleneck_warnings
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.servability import unservable_junctions, unservable_warning
-from jaxsig._assignment.tables import beckmann, link_table, movement_table, turn_table
+from jaxsig._assignment.tables import (
+    beckmann,
+    group_columns,
+    link_table,
+    movement_table,
+    turn_table,
+)
 from jaxsig._errors import InputError, notes_and_warnings
 from jaxsig._model.columns import Label
 from jaxsig._model.network import Network
@@ -23,10 +29,12 @@ from jaxsig._model.originals import TimingFiles, actuated_junctions, timing_file
 from jaxsig._model.people import people_of
 from jaxsig._model.problem import Problem, cost_name, host_plan, with_plan
 from jaxsig._model.route_choice import route_choice_name
+from jaxsig._model.scope import _flags
 from jaxsig._results.corridor import coordinated_sizes
-from jaxsig._results.performance import class_delays, largest_gain, performance_table
+from jaxsig._results.performance import _delay_hours, class_delays, largest_gain, performance_table
 from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import FORMAT_VERSION, StoredResults, as_json, by_busiest_group
+from jaxsig._results.text import PAPERS_PROBLEM
 from jaxsig._search.loop import INTERRUPTED
 from jaxsig._search.result import Result
 from jaxsig._version import __version__
@@ -74,12 +82,13 @@ def describe(
         **_measures(problem, equilibrium, links, movements),
         "seconds": seconds,
         **(_search_summary(problem, search, *initial) if search else {}),
+        **(_in_scope(problem, search, options or {}) if search else {}),
         **(_largest_gain(problem, search, performance) if search else {}),
         **(_coordination(phases, segments) if "segments" in has else {}),
         **({"actuated": actuated} if (actuated := actuated_junctions(problem)) else {}),
         **(fit.summary if (fit := problem._provenance.count_fit) else {}),
         "warnings": _warnings(problem, equilibrium, links, search),
-        "notes": notes_and_warnings(problem.notes)[0],
+        "notes": list(dict.fromkeys(notes_and_warnings(problem.notes)[0])),
         "size": size_of(problem),
         "options": {**(options or {}), **_settled_options(problem, equilibrium)},
         "inputs": [{"path": path, "sha256": hash_} for path, hash_ in (inputs or {}).items()],
@@ -152,6 +161,23 @@ def _largest_gain(problem: Problem, search: Result, performance: Any) -> dict[st
     return {"largest_gain": found | {"initial_volume_capacity": worst["initial_volume_capacity"]}}
 
 
+def _in_scope(problem: Problem, search: Result, options: Mapping[str, Any]) -> dict[str, Any]:
+    """If some junctions were held: how many others there are, and the hours of delay at those."""
+    phases, index = problem._phases, problem._layout.arc_index
+    is_held = _flags(phases, "hold", options.get("hold") or ())
+    is_held |= ~_flags(phases, "only", options.get("only") or phases.names)
+    if not is_held.any():
+        return {}
+    measures: dict[str, Any] = {"junctions_in_scope": (~is_held).sum()}
+    for prefix, solved in (("initial_", search.initial_equilibrium), ("", search.equilibrium)):
+        groups = group_columns(problem, solved)
+        hours = _delay_hours(problem, groups["flow"], groups["time"], index.group_link)
+        measures[f"{prefix}delay_in_scope"] = (
+            hours[: index.signalised] @ ~is_held[index.group_junction]
+        )
+    return measures
+
+
 def _load_tables(problem: Problem, equilibrium: Equilibrium) -> tuple[pd.DataFrame, Any]:
     """The links, and the lane groups if they are not the links themselves."""
     movements = movement_table(problem, equilibrium) if "movements" in tables_of(problem) else None
@@ -200,6 +226,7 @@ def _search_summary(
     problem: Problem, search: Result, links: pd.DataFrame, movements: pd.DataFrame | None
 ) -> dict[str, Any]:
     before = _measures(problem, search.initial_equilibrium, links, movements)
+    is_for_the_street = search.guarded or problem._provenance.defaults.guard
     objectives = {"initial_objective": search.initial_objective, "objective": search.objective}
     return {
         **{f"initial_{name}": value for name, value in before.items()},
@@ -209,6 +236,7 @@ def _search_summary(
         "first_day_total_time": search.first_day_total_time,
         "first_day_over_capacity": search.first_day_over_capacity,
         "guarded": search.guarded,
+        **({} if is_for_the_street else {"caveat": PAPERS_PROBLEM}),
         "doubts": search.doubts,
         "seconds": search.seconds,
         "equilibria": search.equilibria,
@@ -269,7 +297,7 @@ def _warnings(
             f"where {float(equilibrium._shared.target_gap):.2e} was asked for."
         )
     initial = search.initial_equilibrium if search else None
-    warnings += [x for x in bottleneck_warnings(problem, equilibrium, initial) if x not in warnings]
+    warnings += bottleneck_warnings(problem, equilibrium, initial)
     if junctions := unservable_junctions(problem, equilibrium):
         warnings.append(unservable_warning(junctions))
     if past := links["past_limit"].sum():
@@ -282,7 +310,7 @@ def _warnings(
             f"The totals leave out {sum(flow for *_, flow in problem.skipped):,.6g} veh/h with no "
             f"route, in {len(problem.skipped)} of the pairs (skipped.csv)."
         )
-    return warnings
+    return list(dict.fromkeys(warnings))
 
 
 def _device() -> dict[str, Any]:

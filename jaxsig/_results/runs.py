@@ -26,7 +26,7 @@ from jaxsig._model.columns import Label
 from jaxsig._model.problem import Problem
 from jaxsig._model.route_choice import Logit
 from jaxsig._model.scope import checked_vary
-from jaxsig._results.comparison import TODAY, comparison, notes_on
+from jaxsig._results.comparison import TODAY, comparison, notes_on, once_each
 from jaxsig._results.corridor import named_corridor
 from jaxsig._results.describe import describe
 from jaxsig._results.folder import (
@@ -117,11 +117,10 @@ class Run:
             each = {name: describe(own, _finite(found)) for name, (own, found) in solved.items()}
             options = {"plans": plans, "simulate": simulate}
             results = run._described(solved[TODAY].equilibrium, options, began)
-            usual = results.summary["warnings"]
-            for name, own in each.items():
-                remarks += [f"{name}: {x}" for x in own.summary["warnings"] if x not in usual]
+            said = once_each({name: own.summary["warnings"] for name, own in each.items()})
             results = amended(
-                warned(results, *remarks),
+                results,
+                warnings=[*said, *remarks],
                 command="compare",
                 converged=table["converged"].all(),
                 notes=[*results.summary["notes"], *notes_on(self.problem, solved)],

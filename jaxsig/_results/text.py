@@ -1,7 +1,8 @@
-"""A run's summary as a short table and a sentence."""
+"""A run's summary as a short table and a few sentences."""
 
 import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
@@ -13,11 +14,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS = {
-    "total_time": ("Total travel time (veh-h)", ",.3f"),
-    "person_hours": ("Total for people (person-h)", ",.3f"),
-    "model_trip_time": ("Mean trip in the model (s)", ",.1f"),
     "first_day_simulated_trip_time": ("Mean trip in SUMO, first day (s)", ",.1f"),
     "simulated_trip_time": ("Mean trip in SUMO (s)", ",.1f"),
+    "model_trip_time": ("Mean trip in the model (s)", ",.1f"),
+    "delay_in_scope": ("Delay where timings may change (veh-h)", ",.3f"),
+    "total_time": ("Total travel time (veh-h)", ",.3f"),
+    "person_hours": ("Total for people (person-h)", ",.3f"),
     "max_volume_capacity": ("Highest volume / capacity", ",.2f"),
     "links_over_capacity": ("Links over capacity", ","),
     "relative_gap": ("Relative gap", ".1e"),
@@ -29,6 +31,24 @@ _COMPARED = {
     "simulated_trip_time": "Trip in SUMO (s)",
 }
 _UNLIKELY_LOAD = 1.2  # volume / capacity
+_NOISE = 1e-9  # of a total; two solves of one plan differ by less
+_LEAST_SHARE = 1e-4  # that is printed as a percentage
+_SHOWN_NOTES = 3
+# Notes on what could make a result wrong come first, and those that any input gets come last.
+_TELLING = re.compile(r"\b(estimated|left out|closed|unit|nearest lane|keep their timing)\b")
+_ROUTINE = re.compile("^Signals are modelled|^The model does not follow|not used|fixed routes")
+
+PAPERS_PROBLEM = (
+    "This is the paper's problem, in which drivers adapt perfectly, and no plan for a street."
+)
+
+
+def chief_notes(notes: Sequence[str]) -> list[str]:
+    """The few notes that matter most."""
+    ranked = sorted(
+        notes, key=lambda note: (bool(_ROUTINE.search(note)), not _TELLING.search(note))
+    )
+    return ranked[:_SHOWN_NOTES]
 
 
 def outcome_table(summary: Mapping[str, Any]) -> Table:
@@ -39,10 +59,10 @@ def outcome_table(summary: Mapping[str, Any]) -> Table:
     for heading in prefixes:
         table.add_column(heading, justify="right", overflow="fold")
     own = {"objective": (_objective_name(summary), ",.3f")} if "objective" in summary else {}
-    if summary.get("objective") == summary.get("person_hours"):
+    if summary.get("guarded") or summary.get("objective") == summary.get("person_hours"):
         own = {}
-    for key, (name, style) in (_ROWS | own if summary.get("guarded") else own | _ROWS).items():
-        if key not in summary:
+    for key, (name, style) in (own | _ROWS).items():
+        if all(summary.get(prefix + key) is None for prefix in prefixes.values()):
             continue
         if key == "simulated_trip_time" and (days := summary["details"].get("days")):
             name = f"Mean trip in SUMO, after {how_many(days, 'day')} (s)"
@@ -61,44 +81,87 @@ def outcome_table(summary: Mapping[str, Any]) -> Table:
 
 def _objective_name(summary: Mapping[str, Any]) -> str:
     unit = "person-h" if "person_hours" in summary else "veh-h"
-    if summary.get("guarded"):
-        return f"Guarded total ({unit})"
     is_mean = "demand_scales" in summary["options"]
     return f"Mean over the demands ({unit})" if is_mean else "Objective"
 
 
 def outcome_line(summary: Mapping[str, Any]) -> str:
-    """What was gained, and at what cost."""
+    """What was gained, and at what cost. The first line is the headline."""
     seconds = f"{summary['seconds']:.1f} s"
     if summary["command"] == "assign":
         return f"Assigned by {summary['options']['solver']} in {seconds}."
     if summary["command"] == "estimate-demand":
         return f"Estimated in {summary['fit_iterations']} steps and {seconds}."
-    before, after = summary["initial_total_time"], summary["total_time"]
-    change = "is unchanged"
-    if before and after is not None and after != before:
-        change = f"{'fell' if after < before else 'rose'} by {abs(after / before - 1):.2%}"
-    remarks = largest_gain_remark(summary), stand_in_remark(summary)
-    lines = [" ".join(filter(None, [f"Total travel time {change}.", *remarks]))]
+    remarks = *_gains(summary), largest_gain_remark(summary), stand_in_remark(summary)
+    lines = [" ".join(filter(None, remarks)), _first_day_line(summary)]
+    if "caveat" in summary:
+        lines.append(summary["caveat"])
     if "offsets_changed" in summary:
         lines.append(offsets_line(summary))
     if (bound := summary.get("lower_bound")) is not None:
-        lines.append(_bound_line(after, bound))
+        lines.append(_bound_line(summary["total_time"], bound))
     effort = f"{summary['equilibria']:,} equilibria in {seconds}"
     lines.append(f"Method {summary['method']}: {effort}; stopped: {summary['stop_reason']}.")
     return "\n".join(lines)
 
 
-def first_day_lines(summary: Mapping[str, Any]) -> list[str]:
-    """The new plan on today's routes, if the summary has it."""
-    if "first_day_total_time" not in summary:
-        return []
+def _gains(summary: Mapping[str, Any]) -> Iterator[str]:
+    """What SUMO found, then what the junctions that may change save, then the whole network."""
+    before, after = summary["initial_total_time"], summary["total_time"]
+    old, new = (summary.get(f"{when}simulated_trip_time") for when in ("initial_", ""))
+    whose = "the whole network's " * ("junctions_in_scope" in summary)
+    sentences = [scope_remark(summary), f"{whose}total travel time {_change(before, after)}."]
+    sentences = [sentence for sentence in sentences if sentence]
+    if old is not None and new is not None:
+        times = f"at {old:,.1f} s" if old == new else f"from {old:,.1f} to {new:,.1f} s"
+        days = f" after {how_many(days, 'day')}" if (days := summary["details"].get("days")) else ""
+        yield f"In SUMO, the mean trip{days} {_change(old, new)}, {times}."
+        sentences[0] = f"in the model, {sentences[0]}"
+    elif summary["details"].get("checked") is False:
+        yield "This plan is unchecked."
+        sentences[0] = f"in the model, {sentences[0]}"
+    yield from (sentence[0].upper() + sentence[1:] for sentence in sentences)
+
+
+def _change(before: float | None, after: float | None) -> str:
+    if before is None or after is None:
+        return "is unknown"
+    if not before or math.isclose(before, after, rel_tol=_NOISE):
+        return "is unchanged"
+    share = abs(after / before - 1)
+    amount = "less than 0.01%" if share < _LEAST_SHARE else f"{share:.2%}"
+    return f"{'fell' if after < before else 'rose'} by {amount}"
+
+
+def scope_remark(summary: Mapping[str, Any]) -> str:
+    """The hours saved in the whole network, against the delay that the search could work on."""
+    before, after = summary["initial_total_time"], summary["total_time"]
+    if "junctions_in_scope" not in summary or before is None or after is None:
+        return ""
+    place = f"the {how_many(summary['junctions_in_scope'], 'junction')} that may change"
+    if not (hours := round(before - after, 3)):
+        return f"the plan saves nothing at {place}."
+    remark = f"the plan {'saves' if hours > 0 else 'adds'} {abs(hours):,.3f} veh-h"
+    if not (delay := summary["initial_delay_in_scope"]):
+        return f"{remark} at {place}."
+    whose = "today's" if summary["options"].get("start", "current") == "current" else "the start's"
+    return f"{remark}, which is {abs(hours) / delay:.2%} of {whose} delay at {place}."
+
+
+def _first_day_line(summary: Mapping[str, Any]) -> str:
+    """The new plan on today's routes. A change that is small for the network is given in hours."""
     total = math.inf if (known := summary["first_day_total_time"]) is None else known
+    before, changes = summary["initial_total_time"], []
+    if before and known is not None and round(total - before, 3):
+        is_small = abs(total / before - 1) < _LEAST_SHARE
+        changes += [f"{total - before:+,.3f} veh-h"] * (is_small or "junctions_in_scope" in summary)
+        changes += [f"{total / before - 1:+,.2%}"] * (not is_small)
+    change = f" ({', '.join(changes)})" if changes else ""
     over = how_many(summary["first_day_over_capacity"], "lane group")
-    return [
-        f"On the first day, before drivers change routes: {total:,.3f} veh-h with {over} over "
-        "capacity."
-    ]
+    return (
+        f"On the first day, before drivers change routes: {total:,.3f} veh-h{change}, with {over} "
+        "over capacity."
+    )
 
 
 def largest_gain_remark(summary: Mapping[str, Any]) -> str:
@@ -142,11 +205,14 @@ def comparison_table(plans: "pd.DataFrame") -> Table:
 
 
 def stand_in_remark(summary: Mapping[str, Any]) -> str:
-    """What a search's gain is measured against, if that is not today's control."""
-    if not (actuated := summary.get("actuated")):
+    """What a search's gain is measured against, if that is not today's control.
+
+    SUMO runs that control itself, and a plan that it has not checked leaves such signals alone.
+    """
+    if not (actuated := summary.get("actuated")) or "checked" in summary.get("details", {}):
         return ""
     return (
-        f'"Before" is a fixed-time stand-in and not today\'s actuated control, at '
+        f'In the model, "Before" is a fixed-time stand-in and not today\'s actuated control, at '
         f"{len(actuated):,} of {how_many(summary['size']['signals'], 'signal')}, so the gain on "
         "the street may be much smaller."
     )
@@ -185,7 +251,7 @@ def sweep_line(table: "pd.DataFrame") -> str:
         line += f", {missed:,} of them short of their gap (converged in runs.csv)"
     if failed := (table["status"] == "failed").sum():
         line += f"; {failed:,} failed, and the same command tries those again"
-    return line + "."
+    return "\n".join([line + ".", *table.attrs["caveats"]])
 
 
 def _bound_line(total_time: float | None, bound: float) -> str:

@@ -168,6 +168,7 @@ class Ledger:
     def __init__(self, spec: Spec, jobs: Sequence[Job]) -> None:
         self._names = [job.name for job in jobs]
         self._rows: dict[str, dict[str, Any]] = {}
+        self._caveats: set[str] = set()
         keys = dict.fromkeys(key for run in spec.runs for key in run)
         columns = {key: [_cell(job.shown.get(key)) for job in jobs] for key in keys}
         self._varied = [key for key, cells in columns.items() if len(set(cells)) > 1]
@@ -180,6 +181,7 @@ class Ledger:
             self._rows[job.name] = {"status": FAILED, "error": outcome.message}
         else:
             self._rows[job.name] = {"status": DONE} | {key: outcome.get(key) for key in _RESULTS}
+            self._caveats.update(filter(None, [outcome.get("caveat")]))
 
     def table(self) -> pd.DataFrame:
         """The options that vary come before the results, and the other stated ones after."""
@@ -194,7 +196,7 @@ class Ledger:
                 **{key: self._options[key] for key in self._fixed},
             }
         )
-        table.attrs["varied"] = list(self._varied)
+        table.attrs.update(varied=list(self._varied), caveats=sorted(self._caveats))
         return table
 
 

@@ -27,6 +27,9 @@ def test_a_plan_assigned_afresh_gives_the_reported_total(cli):
     assert f"{found['total_time']:,.3f}" in run.stdout
     assert "Wrote to [red]p:" in run.stdout
     assert not run.stderr
+    assert "paper's problem" in found["caveat"]
+    assert found["caveat"] in run.stdout.splitlines()
+    assert f"({found['first_day_total_time'] / found['initial_total_time'] - 1:+.2%})" in run.stdout
     assert list(pd.read_csv("[red]p/history.csv")) == list(jaxsig.Progress._fields)
 
 
@@ -105,6 +108,41 @@ def test_the_same_command_goes_on_after_ctrl_c(cli, steps):
     assert not Path("out/checkpoint.npz").exists()
     cli(f"{SEARCH} --out calm")
     assert Path("out/signals.csv").read_text() == Path("calm/signals.csv").read_text()
+
+
+def test_the_headline_goes_by_the_junctions_that_may_change(cli):
+    output = cli(f"{SEARCH} --only 11,22 --out out").stdout
+    found, links, grid = summary("out"), pd.read_csv("out/links.csv"), jaxsig.load("grid")
+    minutes = links.initial_flow * (links.initial_time - grid.free_flow_time)
+    nodes = pd.read_csv("out/signals.csv").query("junction in (11, 22)").to_node
+    delay = minutes[links.to_node.isin(nodes)].sum() / 60
+    saved = found["initial_total_time"] - found["total_time"]
+    assert f"\nThe plan saves {saved:.3f} veh-h, which is {saved / delay:.2%} of " in output
+    assert "the 2 junctions that may change. The whole network's total travel time fell" in output
+
+
+def test_three_notes_are_printed_and_the_rest_are_pointed_to(cli, monkeypatch):
+    notes = (
+        "Signals are modelled so.",
+        "One.",
+        "One.",
+        "Two.",
+        "Three.",
+        "The demand is estimated.",
+    )
+    monkeypatch.setattr(jaxsig.Problem, "notes", notes)
+    lines = cli("assign grid --out out").stdout.splitlines()
+    assert lines[1:4] == ["note: The demand is estimated.", "note: One.", "note: Two."]
+    assert lines[4] == "For 2 more notes, see the report."
+    assert set(summary("out")["notes"]) == set(notes)
+
+
+def test_a_comparison_gives_each_warning_once(cli):
+    cli(f"{SEARCH} --out plan")
+    warnings = cli("compare grid plan plan/signals.csv --demand-scale 20").stderr
+    assert warnings.count("no split can serve") == 1
+    texts = [line.rpartition(": ")[2] for line in warnings.splitlines()]
+    assert len(set(texts)) == len(texts)
 
 
 def test_a_named_checkpoint_stays_and_can_be_discarded(cli, steps):

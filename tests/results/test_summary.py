@@ -1,4 +1,4 @@
-"""What a run says of loads, bottlenecks, offsets and actuation."""
+"""What a run says of its gain, loads, bottlenecks, offsets and actuation."""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def junction(through, left):
     return jaxsig.load(LINKS, demand=trips, signals=signals)
 
 
-def searched(problem, found, splits):
+def searched(problem, found, splits, **details):
     """The results of a search that ended at a given plan."""
     history = {"iteration": 0, "equilibria": 1, "seconds": 1.0, "total_time": 1.0}
     result = jaxsig.Result(
@@ -35,7 +35,7 @@ def searched(problem, found, splits):
         initial_equilibrium=jaxsig.assign(problem),
         history=pd.DataFrame([history | {"best_total_time": 1.0}]),
         **{"method": "own", "options": {}, "seed": 0, "stop_reason": "done", "equilibria": 1},
-        **{"seconds": 1.0, "lower_bound": None, "details": {}, "notes": (), "_problem": found},
+        **{"seconds": 1.0, "lower_bound": None, "details": details, "notes": (), "_problem": found},
     )
     return describe(problem, result)
 
@@ -78,13 +78,30 @@ def test_the_lines_on_offsets_and_actuation_are_true_of_a_utdf_file(tmp_path):
     splits = moved(found, 1, CHANGE)  # no first barrier moves, but one reference phase does
     results, content = searched(problem, found, splits), written(tmp_path, found, splits)
     assert [plan_of(content, node)["Offset"] for node in (1, 2, 6)] == [21, 70.5, 0]
-    page, (gain, offsets, _) = run_report(results), outcome_line(results.summary).split("\n")
+    page, (gain, _, offsets, _) = run_report(results), outcome_line(results.summary).split("\n")
     assert offsets == (
         "Offsets changed at 1 of 3 signals. Coordinated: 2 in 1 group, against none before."
     )
     assert "offset 20\xa0s to 21\xa0s" in page
     assert "fixed-time stand-in and not today's actuated control, at 2 of 3 signals" in gain
     assert "fixed-time stand-in" in page
+    times = {"initial_simulated_trip_time": 100.0, "simulated_trip_time": 97.0}
+    checked = outcome_line(searched(problem, found, splits, checked=True, **times).summary)
+    assert checked.startswith(
+        "In SUMO, the mean trip fell by 3.00%, from 100.0 to 97.0 s. In the m"
+    )
+    assert "stand-in" not in checked
+    unchecked = outcome_line(searched(problem, found, splits, checked=False).summary)
+    assert unchecked.startswith("This plan is unchecked. In the model, total travel time")
+
+
+@pytest.mark.parametrize(
+    ("step", "change"), [(0, "is unchanged"), (1e-4, "fell by less than 0.01%")]
+)
+def test_no_gain_is_printed_as_zero_percent(step, change):
+    problem = junction(900, 250)
+    summary = searched(problem, problem, np.array([0.5 - step, 0.5 + step])).summary
+    assert outcome_line(summary).startswith(f"Total travel time {change}.")
 
 
 @pytest.mark.parametrize(("most", "expected"), [(26, ()), (40, ("C1",))])
