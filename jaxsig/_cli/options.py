@@ -21,7 +21,7 @@ NetworkArgument = Annotated[
     ),
 ]
 Overwrite = Annotated[
-    bool | None,
+    bool,
     option(
         None,
         "Replace files in --out that jaxsig did not write, or that were edited.",

@@ -343,7 +343,7 @@ def sweep(
     ] = None,
     scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
     corridor: Corridor = None,
-    overwrite: Overwrite = None,
+    overwrite: Overwrite = False,
 ) -> Exit:
     """Run optimize for every combination of the options in a spec file.
 
@@ -374,7 +374,7 @@ def sweep(
                 scheduler=scheduler,
                 corridor=corridor,
                 progress=update,
-                overwrite=bool(overwrite),
+                overwrite=overwrite,
             )
         except KeyboardInterrupt:
             table = None

@@ -139,7 +139,7 @@ def scope_remark(summary: Mapping[str, Any]) -> str:
     if "junctions_in_scope" not in summary or before is None or after is None:
         return ""
     place = f"the {how_many(summary['junctions_in_scope'], 'junction')} that may change"
-    if not (hours := round(before - after, 3)):
+    if not round(hours := before - after, 3):
         return f"the plan saves nothing at {place}."
     remark = f"the plan {'saves' if hours > 0 else 'adds'} {abs(hours):,.3f} veh-h"
     if not (delay := summary["initial_delay_in_scope"]):
