@@ -92,8 +92,7 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
         return f"Assigned by {summary['options']['solver']} in {seconds}."
     if summary["command"] == "estimate-demand":
         return f"Estimated in {summary['fit_iterations']} steps and {seconds}."
-    remarks = *_gains(summary), largest_gain_remark(summary), stand_in_remark(summary)
-    lines = [" ".join(filter(None, remarks)), _first_day_line(summary)]
+    lines = [headline(summary), _first_day_line(summary)]
     if "caveat" in summary:
         lines.append(summary["caveat"])
     if "offsets_changed" in summary:
@@ -105,12 +104,18 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def headline(summary: Mapping[str, Any]) -> str:
+    """What a search gained, and what that rests on."""
+    remarks = *_gains(summary), largest_gain_remark(summary), stand_in_remark(summary)
+    return " ".join(filter(None, remarks))
+
+
 def _gains(summary: Mapping[str, Any]) -> Iterator[str]:
     """What SUMO found, then what the junctions that may change save, then the whole network."""
     before, after = summary["initial_total_time"], summary["total_time"]
     old, new = (summary.get(f"{when}simulated_trip_time") for when in ("initial_", ""))
     whose = "the whole network's " * ("junctions_in_scope" in summary)
-    sentences = [scope_remark(summary), f"{whose}total travel time {_change(before, after)}."]
+    sentences = [_scope_remark(summary), f"{whose}total travel time {_change(before, after)}."]
     sentences = [sentence for sentence in sentences if sentence]
     if old is not None and new is not None:
         times = f"at {old:,.1f} s" if old == new else f"from {old:,.1f} to {new:,.1f} s"
@@ -133,7 +138,7 @@ def _change(before: float | None, after: float | None) -> str:
     return f"{'fell' if after < before else 'rose'} by {amount}"
 
 
-def scope_remark(summary: Mapping[str, Any]) -> str:
+def _scope_remark(summary: Mapping[str, Any]) -> str:
     """The hours saved in the whole network, against the delay that the search could work on."""
     before, after = summary["initial_total_time"], summary["total_time"]
     if "junctions_in_scope" not in summary or before is None or after is None:
