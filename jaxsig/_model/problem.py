@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,6 +23,7 @@ from jaxsig._model.costs import COSTS, HOUR, Cost
 from jaxsig._model.counts import CountFit, Counts
 from jaxsig._model.demand import Demand, check_closures
 from jaxsig._model.feasible import FeasiblePlans
+from jaxsig._model.idle_inputs import idle_cause
 from jaxsig._model.layout import Layout, digest, lay_out
 from jaxsig._model.network import LINK_VALUES, Network, note_closed
 from jaxsig._model.phases import Phases
@@ -227,14 +229,22 @@ class Problem:
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of its attributes changed. Works under jit, vmap and grad.
 
-        `current_plan=` takes a whole `Plan`, which must be feasible.
+        `current_plan=` takes a whole `Plan`, which must be feasible. A change that can alter no
+        flow and no time, such as a toll while `toll_factor` is 0, gets a warning.
 
         Raises:
             InputError: For a value out of range, or closures that leave trips without a route.
                 Traced values cannot be checked; such closures then give `converged=False`.
         """
+        problem = self._with(**changes)
+        for name in changes:
+            if cause := idle_cause(self, problem, name):
+                warnings.warn(f"the new {name} changes no flow or time: {cause}.", stacklevel=2)
+        return problem
+
+    def _with(self, **changes: Any) -> "Problem":
         if "current_plan" in changes:
-            return with_plan(self, changes.pop("current_plan")).replace(**changes)
+            return with_plan(self, changes.pop("current_plan"))._with(**changes)
         current: dict[str, Any] = dict.fromkeys(("cost", "progression", "route_choice"))
         background = np.zeros(len(self._layout.arcs.tail))
         current = inputs_of(self) | current | {"background_flow": background}

@@ -76,7 +76,7 @@ def rebuilt(
         "route_choice": problem.route_choice,
     }
     traffic = {"demand": built.demand, "background_flow": built.background_flow}
-    built = built.replace(**kept | inputs | traffic)
+    built = built._with(**kept | inputs | traffic)
     if problem._timing is None:
         return built
     names, (_, cycles, offsets) = set(built._phases.names), problem.current_plan

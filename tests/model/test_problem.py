@@ -32,11 +32,32 @@ def test_gradient_is_a_problem_of_derivatives():
 
 
 def test_replace_works_under_vmap_and_broadcasts_one_value():
-    problem = crossing()
+    problem = crossing().replace(toll_factor=1)
     tolls = jax.jit(jax.vmap(lambda toll: problem.replace(toll=toll).toll))(jnp.arange(2))
     assert tolls.dtype == problem.dtype
     assert tolls.tolist() == [[0] * 8, [1] * 8]
     assert problem.replace(cost="hcm").cost is jaxsig.hcm
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_change_that_nothing_would_notice_gets_a_warning():
+    problem = crossing()
+    ends = zip(problem.network.from_node, problem.network.to_node, strict=True)
+    served = set(zip(problem.signals.from_node, problem.signals.to_node, strict=True))
+    at_signal = np.array([link in served for link in ends])
+    for changes, cause in (
+        ({"toll": 2}, "toll_factor is 0"),
+        ({"length": 7}, "distance_factor is 0"),
+        ({"capacity": problem.capacity + at_signal}, "from saturation_flow"),
+        ({"cost": "hcm", "alpha": problem.alpha + at_signal}, "only the bpr cost"),
+        ({"route_choice": "system-optimum", "delay_weight": 0.5}, "time alone"),
+    ):
+        with pytest.warns(UserWarning, match=cause):
+            problem.replace(**changes)
+    with pytest.warns(UserWarning, match="toll_factor is 0"):
+        jax.eval_shape(lambda toll: problem.replace(toll=toll), problem.toll)
+    problem.replace(toll=2, toll_factor=1, capacity=900, alpha=problem.alpha + at_signal)
+    problem.replace(toll=problem.toll, cost="hcm", alpha=1)
 
 
 @pytest.mark.parametrize(

@@ -95,15 +95,17 @@ def test_a_green_wave_saves_stops():
 
 
 def test_utdf_gives_streets_lanes_and_turn_bays(tmp_path):
-    bay = "Storage,1" + "," * 9 + ",100,,\nLanes,1,"  # EBL
+    # EBL is a bay. So is one of the two lanes of WBT, while the other is as long as the road.
+    bay = "Storage,1" + "," * 9 + ",100,,,,,200\nStLanes,1" + "," * 14 + ",1\nLanes,1,"
     text = "Lanes,1,".join(utdf.text().rsplit("Lanes,1,", 1)[:1]) + bay
     text += utdf.text().rsplit("Lanes,1,", 1)[1]
     table = rows(jaxsig.load(utdf.write(tmp_path, text), demand=utdf.demand()), 1)
     assert table.index[0] == "Mill Lane and High Street"
     left, through = (table.loc[f"EB High Street, {x}"] for x in ("left", "through and right"))
     assert (left.flow, left.storage, through.storage) == pytest.approx((80, 100 / 25, 660 / 25))
+    assert table.storage["WB High Street, through"] == pytest.approx((200 + 1320) / 2 / 25)
     # Two lanes, 31 s of green in 90 s: each has 330 veh/h, c = 602.8, and kB = 0.12 * 15.07^0.7.
-    mean = 8.25 * (59 / 90) / (1 - 330 / 1750) + 0.961
+    mean = 8.25 * (59 / 90) / (1 - 330 / 1750) + 0.943
     assert through.queue_95 == pytest.approx(mean * (1.6 + np.exp(-mean / 5)), abs=0.01)
 
 

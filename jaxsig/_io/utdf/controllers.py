@@ -9,6 +9,7 @@ from itertools import pairwise
 from jaxsig._errors import raise_faults, some_of
 from jaxsig._io.scenario import gathering
 from jaxsig._io.utdf.records import Records, Sheet
+from jaxsig._model.safe_timings import LEAST_GREEN, LOST_TIME
 from jaxsig._model.signals import Needs
 
 DIGITS = 3  # times are kept to the millisecond
@@ -16,6 +17,7 @@ ROUNDING = 0.15  # seconds by which two times that were rounded to a tenth can d
 
 _COORDINATED = (0, 3)  # of Control Type: pretimed, and actuated-coordinated
 _ACTUATED = (1, 2, 3)  # actuated, semi-actuated, and actuated-coordinated
+_SERVICES = ("Phase", "PermPhase")  # records of [Lanes]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,7 @@ class Controller:
 
     Attributes:
         barriers: Their rings, and the phases of these, in the order in which they run.
+        movements: The protected and the permitted phases of each, by node and column of [Lanes].
         plan, timing: Its records in [Timeplans] and [Phases].
     """
 
@@ -58,6 +61,7 @@ class Controller:
     nodes: tuple[int, ...]
     cycle: float
     barriers: list[list[list[Phase]]]
+    movements: Mapping[tuple[int, str], tuple[set[int], ...]]
     plan: Sheet
     timing: Sheet
 
@@ -119,6 +123,12 @@ def read_controllers(
                     nodes=tuple(nodes),
                     cycle=cycle,
                     barriers=barriers,
+                    movements={
+                        (node, column): tuple({*lanes.series(r, column)} for r in _SERVICES)
+                        for node in nodes
+                        if (lanes := records.lanes.get(node))
+                        for column in lanes.row("Dest Node")
+                    },
                     plan=plan,
                     timing=timing,
                 )
@@ -233,7 +243,9 @@ def _clearance(timing: Sheet, column: str) -> float:
 
 def _needs(timing: Sheet, column: str, split: float) -> Needs:
     clearance = _clearance(timing, column)
-    minimum = max(timing.get("MinSplit", column) - clearance, timing.get("MinGreen", column))
+    # A phase without a clearance loses its time out of its green.
+    least = timing.get("MinGreen", column) or LEAST_GREEN + LOST_TIME * (not clearance)
+    minimum = max(timing.get("MinSplit", column) - clearance, least)
     walk, flashing = timing.get("Walk", column), timing.get("DontWalk", column)
     return Needs(minimum, walk, flashing, today=split - clearance)
 

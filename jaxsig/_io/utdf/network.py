@@ -159,14 +159,17 @@ def street_network(
 def _stop_lines(
     records: Records, approaches: list[Approach]
 ) -> Iterator[tuple[StopLineKey, StopLine]]:
-    """Each lane group, whose queue has the room of its turn bay or else of its whole road."""
+    """Each lane group, with the mean room of its lanes: that of a bay, or of the whole road."""
     usual = QUEUED_METRES / (1 if records.settings.get("Metric") else _FOOT)
-    spacing = records.described_length(0, "DATA") or usual
+    spacing = records.described("vehLength", 0, "DATA") or usual
     for approach in approaches:
         road = approach.road
         for group in approach.groups:
             owner = group.owner
-            length = records.described_length(approach.node, owner.name) or road.length
+            bay = records.described("Storage", approach.node, owner.name) or road.length
+            bays = records.described("StLanes", approach.node, owner.name, owner.lanes)
+            in_bays = min(bays / owner.lanes, 1) if owner.lanes else 1
+            length = in_bays * bay + (1 - in_bays) * road.length
             turns = (member.name[2:] for member in group.members if member.exit)
             stop_line = StopLine(
                 road=f"from {road.nodes[0]}",

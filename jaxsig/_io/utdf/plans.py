@@ -18,11 +18,15 @@ def read_timings(path: Path, today: Mapping[int, Controller]) -> Signals:
     nodes = [node for node, kind in read_kinds(records).items() if kind is NodeType.SIGNAL]
     if not (controllers := read_controllers(records, nodes, [])):
         raise InputError(f"{path}: it has no signal timings")
-    if unlike := [c.id for c in controllers if c.id in today and _differ(c, today[c.id])]:
-        raise InputError(
-            f"{path}: junction {some_of(unlike)} has other yellow or all-red times than in the "
-            "network, which a plan cannot change; give this file as the network instead"
-        )
+    for differ, what in (
+        (_clear_otherwise, "yellow or all-red times"),
+        (_serve_otherwise, "phases for its movements"),
+    ):
+        if unlike := [c.id for c in controllers if c.id in today and differ(c, today[c.id])]:
+            raise InputError(
+                f"{path}: junction {some_of(unlike)} has other {what} than in the network, "
+                "which a plan cannot change; give this file as the network instead"
+            )
     rows = [
         {
             "junction": controller.id,
@@ -43,6 +47,10 @@ def read_timings(path: Path, today: Mapping[int, Controller]) -> Signals:
     return Signals(**columns, from_node=blank, to_node=blank, min_green=0, source=Source(str(path)))
 
 
-def _differ(one: Controller, other: Controller) -> bool:
+def _serve_otherwise(one: Controller, other: Controller) -> bool:
+    return any(other.movements.get(place, own) != own for place, own in one.movements.items())
+
+
+def _clear_otherwise(one: Controller, other: Controller) -> bool:
     shared = one.phases.keys() & other.phases.keys()
     return any(one.phases[n].clearance != other.phases[n].clearance for n in shared)

@@ -17,6 +17,7 @@ from jaxsig._io.utdf.roads import NodeType, read_kinds, read_roads
 from jaxsig._io.utdf.writing import UtdfFile
 from jaxsig._model.columns import rows_by_key
 from jaxsig._model.problem import SearchDefaults
+from jaxsig._model.safe_timings import LOST_TIME
 from jaxsig._model.signals import Signals, note_short
 
 DESCRIPTION = "a Synchro UTDF file (the combined CSV)"
@@ -258,6 +259,8 @@ def _lost_time(phase: Phase, services: list[_SignalGroup]) -> float:
     """Clearance, adjusted as for the phase's largest lane group."""
     if not services:
         return phase.clearance
+    if not phase.clearance:
+        return LOST_TIME
     # A group's adjustment is meant for the clearance of its first phase.
     largest = max(
         services, key=lambda s: (next(iter(s.flows)) == phase.number, s.flows[phase.number])

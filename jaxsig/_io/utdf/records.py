@@ -28,7 +28,7 @@ _RECORDS = {
     "|(local)?(start|yield|yield170)",
 }
 # Those that only describe results are kept as text, so that a fault in them refuses no file.
-_DESCRIPTIONS = {"Network": "vehlength", "Links": "name", "Lanes": "storage"}
+_DESCRIPTIONS = {"Network": ("vehlength",), "Links": ("name",), "Lanes": ("storage", "stlanes")}
 _SIGNED = re.compile(r"node|permphase\d+|losttimeadjust|offset")
 _NODE_COLUMNS = ("TYPE", "X", "Y")
 
@@ -102,12 +102,13 @@ class Records:
     phase_columns: tuple[str, ...]  # the header of [Phases]
     delimiter: str
     decimal_mark: str
-    descriptions: Mapping[tuple[int, str], str]  # by node and column: a name, or a length
+    descriptions: Mapping[tuple[str, int, str], str]  # by record in lower case, node and column
 
-    def described_length(self, node: int, column: str) -> float:
-        """A movement's Storage, or the vehLength of node 0; 0 if there is no such number."""
-        text = self.descriptions.get((node, column), "").removeprefix("*").replace(",", ".")
-        return float(text) if re.fullmatch(r"[0-9]{1,6}(\.[0-9]{0,2})?", text) else 0.0
+    def described(self, record: str, node: int, column: str, default: float = 0.0) -> float:
+        """A number among the descriptions, if there is one. [Network] is node 0."""
+        text = self.descriptions.get((_key(record), node, column), "")
+        text = text.removeprefix("*").replace(",", ".")
+        return float(text) if re.fullmatch(r"[0-9]{1,6}(\.[0-9]{0,2})?", text) else default
 
 
 def is_utdf(path: Path) -> bool:
@@ -188,7 +189,7 @@ class _Cells:
         self.name = name
         self.faults: list[str] = []
         self.entries: list[tuple[Sheet, str, str, str]] = []  # with record, column and text
-        self.descriptions: dict[tuple[int, str], str] = {}
+        self.descriptions: dict[tuple[str, int, str], str] = {}
 
     def gather(self, title: str, header: list[str], body: list[Row]) -> dict[int, Sheet]:
         """The sheets of a section, whose numbers `parse` fills in."""
@@ -202,9 +203,9 @@ class _Cells:
             else:
                 record, node, start = row[0], "".join(row[1:2]), 2
             key = _key(record)
-            if key == _DESCRIPTIONS.get(title) and re.fullmatch("[0-9]{1,9}", node):
+            if key in _DESCRIPTIONS.get(title, ()) and re.fullmatch("[0-9]{1,9}", node):
                 columns = zip(header[start:], row[start:], strict=False)
-                self.descriptions |= {(int(node), column): text for column, text in columns}
+                self.descriptions |= {(key, int(node), column): text for column, text in columns}
             if not wanted.fullmatch(key):
                 continue
             place = f"{self.name}, line {line}"

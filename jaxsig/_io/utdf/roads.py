@@ -161,7 +161,7 @@ def _read_links(records: Records) -> dict[tuple[int, int], Road]:
                     raise sheet.error("Up ID", f"Up ID of {column} repeats node {tail}")
                 links[tail, head] = replace(
                     _read_link((tail, head), sheet, column, unit_speed),
-                    street=records.descriptions.get((head, column), ""),
+                    street=records.descriptions.get(("name", head, column), ""),
                     riders=sheet.get("Riders", column),
                 )
     raise_faults(faults)

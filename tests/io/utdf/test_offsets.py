@@ -115,6 +115,26 @@ def test_a_free_controller_becomes_coordinated_whatever_its_records_lack(tmp_pat
     assert [plan.need(record) for record in records] == [3, 0, 1, 30.5, 90]
 
 
+@pytest.mark.parametrize("kind", [1, 2, 3])
+@pytest.mark.parametrize("gets_offset", [False, True])
+def test_an_actuated_controller_stays_actuated(tmp_path, kind, gets_offset):
+    detection = "\nRecall,1,0,3,0,1,0,3,,1,\nVehExt,1,2,3,2,3,2,3,,3,\nMinGreen,1,"
+    text = planned({"Control Type": kind}).replace("\nMinGreen,1,", detection)
+    problem = load(tmp_path, text)
+    plan = moved(problem, 1, CHANGE)
+    content = written(tmp_path, shifted(problem, {1: 30}, plan) if gets_offset else problem, plan)
+    assert plan_of(content)["Control Type"] == (3 if gets_offset else kind)
+    before, after = (parse(own)["Phases"][1] for own in (text, content.decode()))
+    assert all(after[record] == before[record] for record in ("MinGreen", "Recall", "VehExt"))
+    assert (after["MinGreen"]["D2"], after["MaxGreen"]["D2"]) == ("5", "37")
+
+
+def test_a_plan_whose_phases_serve_other_movements_is_refused(tmp_path):
+    swapped = edited(("Lanes", "Phase1", 1, "EBT", 4), ("Lanes", "Phase1", 1, "SBT", 2))
+    with pytest.raises(jaxsig.InputError, match="junction 1 has other phases for its movements"):
+        jaxsig.read_plan(sample.write(tmp_path, swapped, "plan.csv"), load(tmp_path))
+
+
 @pytest.mark.parametrize(("progression", "expected"), [(False, 7), (True, 8)])
 def test_the_signal_table_agrees_with_the_written_file(tmp_path, progression, expected):
     problem = load(tmp_path).replace(progression=progression)

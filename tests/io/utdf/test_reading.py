@@ -169,6 +169,17 @@ def test_rings_barriers_lost_time_and_minimums(town):
     assert note(town, "under their minimum").endswith("(1, as junction/phase): 1/5.")
 
 
+@pytest.mark.parametrize("blank", ["", 0])
+def test_a_phase_that_states_none_gets_5_s_of_green_and_loses_4_s(tmp_path, blank):
+    cells = [
+        (record, column, blank) for record in ("MinGreen", "MinSplit") for column in ("D1", "D3")
+    ]
+    cells += [("Yellow", "D1", 0), ("AllRed", "D1", 0)]
+    found = timing(read(tmp_path, edited(*(("Phases", r, 1, c, x) for r, c, x in cells))), 1)
+    assert found[1][2:5] == (4, 11, 5)
+    assert found[3][2:5] == (3, 9, 7)  # 5 s, and the 2 s of its yellow that drivers use
+
+
 def test_a_controller_of_two_nodes_is_one_junction(town):
     table = town.signals
     at = {node for j, node in zip(table.junction, table.to_node, strict=True) if j == 2}

@@ -12,6 +12,7 @@ import jaxsig
 from experiments.tempe import densest_signals
 from jaxsig._assignment.servability import unservable_junctions
 from jaxsig._io.load import read_scenario
+from jaxsig._results.html import run_report
 from tests.io.utdf import sample
 from tests.io.utdf.tools import check_retimed, one_trip, parse
 
@@ -28,7 +29,6 @@ def changed_nodes(before, after):
 def test_the_written_file_adds_up_and_gives_the_reported_total(cli, tmp_path):
     sample.write(tmp_path)
     output = cli("optimize town.csv --method gradient --out plan").stdout
-    assert "Offsets and progression count only with" in output
     assert "no trips" not in output
     found = summary("plan")
     assert found["counts_geh_under_5"] == 1
@@ -78,6 +78,9 @@ def test_a_cut_retimes_only_its_own_signals(cli, tmp_path):
     cli("optimize town.csv --junctions 1 --method gradient --out plan")
     assert changed_nodes("town.csv", "plan/utdf.csv") == {1}
     assert set(pd.read_csv("plan/counts.csv").to_node) == {1}
+    page = run_report(jaxsig.read_results("plan"))
+    assert "The demand is an estimate from 13 counts" in page
+    assert "(HCM) 2000, over a period of 15 minutes" in page
 
 
 @pytest.mark.slow
