@@ -108,10 +108,11 @@ def cma_es(problem: jaxsig.Problem, folder: Path, runs: int) -> bytes:
 def ways(runs: int) -> dict[str, Callable[[jaxsig.Problem, Path], bytes | None]]:
     return {
         "today": lambda problem, folder: plan_of(problem, problem.current_plan),
-        "splits": ours,
-        "splits-cycle": partial(ours, vary=BOTH),
+        "splits": partial(ours, simulate=False),
+        "splits-cycle": partial(ours, vary=BOTH, simulate=False),
         "simulate": partial(ours, vary=BOTH, simulate=runs),
-        "offsets": partial(ours, vary=ALL),
+        "offsets": partial(ours, vary=ALL, simulate=False),
+        "offsets-checked": partial(ours, vary=ALL),
         "offsets-simulate": partial(ours, vary=ALL, simulate=runs),
         **{name: partial(sumo_tool, name) for name in ("tlsCycleAdaptation", "tlsCoordinator")},
         "actuated": actuated,

@@ -58,11 +58,11 @@ def _in_turn(program: Program, lanes: Lanes, capacities: Capacities) -> Program:
         return program
     flow = np.array([capacities.flow_on(own[0].getFromLane()) for own in lanes])
     rates = np.array([capacities.rates_of(program, own) for own in lanes]).T
-    gap = np.array([_parameter(logic, f"max-gap:{own[0].getFromLane().getID()}") for own in lanes])
-    gap = np.where(gap, gap, _parameter(logic, "max-gap") or _MAX_GAP) + _OCCUPIED
-    holds = np.array([[_holds_green(program, own, p) for own in lanes] for p in phases]) & (
-        flow > 0
-    )
+    usual = _parameter(logic, "max-gap", _MAX_GAP)
+    keys = (f"max-gap:{own[0].getFromLane().getID()}" for own in lanes)
+    gap = np.array([_parameter(logic, key, usual) for key in keys]) + _OCCUPIED
+    holds = np.array([[_holds_green(program, own, p) for own in lanes] for p in phases])
+    holds &= (flow > 0) & (rates > rates.max(axis=0) / 2)  # a lane that is blocked holds nothing
 
     cycle = _parameter(logic, "cycleTime") * any(map(_has_window, steps))
     is_on_clock = bool(cycle) and is_true(logic, "coordinated")
@@ -73,11 +73,11 @@ def _in_turn(program: Program, lanes: Lanes, capacities: Capacities) -> Program:
             if bounds:
                 times = np.arange(*bounds)
                 is_over = _have_left(queue[on], (rates[at] - flow)[on], times - phase.lost)
-                if logic.get("type") == "actuated":
-                    wait = _wait_for_gap(flow[on], gap[on])
-                else:  # it rests in green until a vehicle comes to a red
+                is_gap_based = logic.get("type") == "actuated"
+                if not is_gap_based or steps[at].get("next").split()[:1] == [str(phase.number)]:
+                    # It rests in green until a vehicle comes to a red.
                     is_over *= -np.expm1(-queue[~on].sum() - flow[~on].sum() * times)
-                    wait = 0.0
+                wait = _wait_for_gap(flow[on], gap[on]) * is_gap_based
                 green = bounds[0] + (1 - is_over).sum() + wait
                 durations[at] = np.clip(_in_window(green, steps[at], clock, cycle), *bounds)
             served = rates[at] * (durations[at] - phase.lost)
@@ -133,9 +133,13 @@ def _range(step: Element) -> tuple[float, float] | None:
 def _holds_green(program: Program, links: Sequence[Connection], phase: ProgramPhase) -> bool:
     """Whether the detector of the lane with these links counts in a phase, by SUMO's rules.
 
-    A loop does not if some vehicles on its lane must wait, or may wait for a green of their own.
+    A loop does not if some vehicles on its lane must wait, or may wait for a green of their own,
+    unless it can tell a jam.
     """
-    if program.element.get("type") != "actuated":
+    if (
+        program.element.get("type") != "actuated"
+        or _parameter(program.element, "jam-threshold") > 0
+    ):
         return any(drives(link, phase) for link in links)
     lane, signals = links[0].getFromLane(), [signal_of(link, phase) for link in links]
     if (own := parameters(program.element).get(lane.getID())) and own.get("value") == "NO_DETECTOR":
@@ -180,7 +184,6 @@ def _in_window(green: float, step: Element, start: float, cycle: float) -> float
     return min(max(green, most - (latest - earliest) % cycle if earliest >= 0 else 0), most)
 
 
-def _parameter(logic: Element, key: str) -> float:
-    """0 if the program has none."""
+def _parameter(logic: Element, key: str, default: float = 0.0) -> float:
     parameter = parameters(logic).get(key)
-    return parameter.number("value") if parameter else 0.0
+    return parameter.number("value", least=-math.inf) if parameter else default
