@@ -30,8 +30,8 @@ from jaxsig._search.search import Search
 from jaxsig._search.simulation import Check, responsive_junctions, unchecked
 from jaxsig._search.simulator_runs import scenario_of
 
-# Of a time limit, for the search and for that without offsets. The simulator has the rest.
-_MODEL_SHARE, _SECOND_SHARE = 0.4, 0.15
+# Of a time limit: for the search before a check, or where more follows it, and for a second search.
+_SHARE, _SMALLER_SHARE, _SECOND_SHARE = 0.6, 0.4, 0.2
 
 
 @interruptible()
@@ -89,8 +89,8 @@ def optimize(
         only, hold, groups, max_change, min_cycle, max_cycle: What may change, as for `PlanSpace`.
             The whole network is assigned, whichever junctions are retimed.
         guard: Keep to plans that also work before drivers adapt, and when they adapt imperfectly.
-            By default that is on for SUMO and UTDF, unless there is an `objective` or the method
-            is "iterative".
+            By default that is on for GMNS, UTDF and SUMO, unless there is an `objective` or the
+            method is "iterative".
         simulate: By default a SUMO scenario's plan is checked in SUMO, and today's is returned
             unless the new one beats it there; `Result.details` has the times. True, or a limit on
             the runs (40 by default), also improves the plan in SUMO. With False, an `objective` or
@@ -168,7 +168,8 @@ def prepare_search(
         # The model knows too little of actuated control to replace it on its own word.
         options = dataclasses.replace(options, spared=responsive_junctions(problem))
     elif isinstance(problem._provenance.original, Simulated):
-        options = dataclasses.replace(options, share=_MODEL_SHARE)
+        share = _SMALLER_SHARE if options.simulate or options.varies_offsets else _SHARE
+        options = dataclasses.replace(options, share=share)
     return Search(problem, method_for(problem, options, method, settings), options)
 
 
@@ -220,7 +221,7 @@ def _run(
         raise
     result = found.result
     if cause := _why_unchecked(problem, search.options):
-        result = unchecked(result, cause, is_todays=bool(search.scope.is_held.all()))
+        result = unchecked(result, cause, problem.current_plan)
     elif isinstance(problem._provenance.original, Simulated):
         stage = Improvement if search.options.simulate else Check
         result = stage(search, found, progress, kept, without_offsets).run()

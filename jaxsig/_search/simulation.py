@@ -69,8 +69,10 @@ def responsive_junctions(problem: Problem) -> list[Label]:
     return [junction for junction in actuated_junctions(problem) if junction not in kept]
 
 
-def unchecked(result: Result, cause: str, *, is_todays: bool) -> Result:
+def unchecked(result: Result, cause: str, today: Plan) -> Result:
     """The result, marked as one whose plan SUMO has not confirmed."""
+    parts = zip(result.plan, today, strict=True)
+    is_todays = all(np.allclose(new, old, equal_nan=True) for new, old in parts)
     note = f"Unchecked: {cause}. "
     note += "This is today's plan." if is_todays else "This plan may do worse in SUMO."
     if actuated := responsive_junctions(result.problem):
@@ -198,10 +200,11 @@ class Check:
 
     def _rivals(self) -> Iterator[Plan]:
         """Plans that rest less on what the model knows least: actuated control, and platoons."""
-        if self._cautious is not self._found.best.plan:
+        if self._cautious is not self._found.best.plan and self._cautious is not self._today:
             yield self._cautious
-        if self._without_offsets is not None:
-            found = self._without_offsets.run(time.perf_counter(), None, None)
+        search = self._without_offsets
+        if search and time.perf_counter() + search.options.model_seconds <= self._deadline:
+            found = search.run(time.perf_counter(), None, None)
             if found.result.stop_reason == INTERRUPTED:
                 raise KeyboardInterrupt
             yield found.best.plan
@@ -223,8 +226,8 @@ class Check:
     def _unchecked(self, cause: str) -> Result:
         result = self._with_plan(plan := self._fallback)
         if plan is not self._found.best.plan and result.objective > result.initial_objective:
-            result = self._with_plan(plan := self._today)  # the rest needed those signals retimed
-        return unchecked(result, cause, is_todays=plan is self._today)
+            result = self._with_plan(self._today)  # the rest needed those signals retimed
+        return unchecked(result, cause, self._today)
 
     def _with_plan(self, plan: Plan) -> Result:
         found = self._found
