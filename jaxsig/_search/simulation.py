@@ -1,5 +1,6 @@
 """The last stage of a search on a SUMO scenario: its plan must beat today's in SUMO."""
 
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -29,6 +30,7 @@ _CLEAR = 2.0  # standard errors; more than one, as the same seeds also chose the
 _USUAL_LIMIT = 600.0  # seconds for the runs, where the search has no time limit
 _HANG = HOUR  # seconds that one run may last
 _JAMMED = 5  # times as long as today's run, which a plan takes only by filling the roads
+_ROUTINE = re.compile("SUMO warned: (?!Teleporting)")
 _OTHER_DEMAND = "SUMO runs the scenario's own traffic, which is not the model's demand."
 
 
@@ -132,7 +134,11 @@ class Check:
             for prefix, runs in zip(("initial_", ""), compared.get(day, ([], [])), strict=True):
                 mean = float(trip_times(runs).mean()) if runs else None
                 details[f"{prefix}{day}simulated_trip_time"] = mean
+                if prefix and not self._search.options.simulate:
+                    continue
                 said |= {kind: text for run in runs for kind, text in run.observed.notes.items()}
+        if not self._search.options.simulate:  # SUMO says much of a scenario that no plan changes
+            said = {kind: text for kind, text in said.items() if not _ROUTINE.match(text)}
         details |= (modelled := self._model_trip_times(result))
         if self._runs.count and not modelled:
             said = {"demand": _OTHER_DEMAND} | said
