@@ -66,6 +66,10 @@ def interruptible(*others: int) -> Iterator[None]:
         for number in taken:
             signal.signal(number, on_signal)
         yield
+    except (ImportError, RuntimeError):  # which is how a library that is loading reports it
+        if raised_at > -math.inf:
+            raise KeyboardInterrupt from None
+        raise
     finally:
         try:
             for timer in timers:

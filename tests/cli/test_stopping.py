@@ -112,6 +112,17 @@ def test_ctrl_c_within_a_garbage_collection_is_not_lost(in_second_step):
         jaxsig.optimize(jaxsig.load("grid"), "gradient", start="unequal", bound=False)
 
 
+def test_ctrl_c_while_a_library_loads_is_no_import_error(cli, monkeypatch):
+    def load():
+        try:
+            send(signal.SIGINT)
+        except KeyboardInterrupt:
+            raise ImportError("Encountered an error while initializing the extension.") from None
+
+    monkeypatch.setattr("jaxsig._cli.command.configure_jax", load)
+    cli(SEARCH, status=130)
+
+
 def test_nobody_is_told_to_resume_from_a_checkpoint_that_could_not_be_written(
     cli, in_second_step, monkeypatch
 ):
