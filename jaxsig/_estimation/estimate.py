@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxsig._assignment.arguments import checked_gap, roads_of
-from jaxsig._assignment.assign import assign_on_routes, require_convergence
+from jaxsig._assignment.assign import Assigner, on_device, require_convergence
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._errors import InputError, choose, raise_faults, some_of
 from jaxsig._estimation.counted import CountedFlows
@@ -144,12 +144,14 @@ def estimate_demand(
         if not point.equilibrium.converged:
             notes.append(f"A fit ended at an equilibrium gap of {point.equilibrium.gap:.1e}.")
 
-    problem = problem.replace(demand=point.demand)
+    # The fit ignores progression, but a background must make up for the routes that it changes.
+    problem, plan = problem.replace(demand=point.demand), problem.current_plan
+    solver, has_platoons = Assigner(gap, purpose="routes"), problem.progression and bool(counted)
     if counted:
-        held = assign_on_routes(counted.held(problem), gap)
+        held = solver.solve(counted.held(problem), plan, point.equilibrium)
         problem = problem.replace(background_flow=counted.background(problem, held))
     # From empty roads, so that the score is the one that a user of this demand will find.
-    solved = assign_on_routes(problem, gap)
+    solved = on_device(solver.solve(problem.replace(progression=has_platoons), plan))
     if strict:
         require_convergence(solved)
     estimate = DemandEstimate(
@@ -160,7 +162,15 @@ def estimate_demand(
         iterations=iterations,
     )
     named = None if zones is None else sorted(map(str, zones))
-    options = (prior, named, prior_weight, holdout, seed, max_iterations)
+    options = (
+        prior,
+        named,
+        prior_weight,
+        holdout,
+        seed,
+        max_iterations,
+        *["platoons"] * has_platoons,
+    )
     problem = computed_from(_annotated(estimate, counts, notes), given, counts, *options)
     return dataclasses.replace(estimate, problem=problem)
 

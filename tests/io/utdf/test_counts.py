@@ -56,6 +56,12 @@ def test_todays_flows_and_delays_are_those_of_the_counts(town):
     assert jaxsig.first_day_time(town, town.splits, solved) == pytest.approx(seconds / 3600)
 
 
+@pytest.mark.long
+def test_they_are_also_under_progression(path):
+    few = jaxsig.load(path, demand=sample.demand(), progression=True)
+    assert_flows_are_counts(jaxsig.estimate_demand(few, few.counts, holdout=0).problem)
+
+
 def test_no_flow_is_negative_when_drivers_leave(town):
     assert town.background_flow.min() < -10
     empty = town.replace(demand=0)
