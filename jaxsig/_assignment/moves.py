@@ -1,8 +1,4 @@
-"""The graph of moves from link to link on which logit spreads trips, with a cost on its loops.
-
-The sum over all routes includes those that go round a block, and on short streets it is infinite.
-So each move has a least cost, its share of the shortest loop through its link.
-"""
+"""The graph of moves from link to link, on which logit spreads trips."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,52 +6,54 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from jaxtyping import Bool, Float, Int
-from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.sparse.linalg import splu
+from jaxtyping import Bool, Int
 
+from jaxsig._assignment.loops import closing_ways, is_on_loop, penalties
 from jaxsig._assignment.solvers.devices import runs_on_cpu
-from jaxsig._assignment.solvers.logit_loading import GraphWithMoves, Moves
+from jaxsig._assignment.solvers.logit_loading import GraphWithMoves, Loops, Moves
 from jaxsig._assignment.solvers.shortest_paths import Graph, build_graph, is_between
 from jaxsig._model.columns import rows_by_key
 from jaxsig._model.layout import Layout, indices
 
-_LOOP = np.log(1000)  # in scales: a loop or a U-turn makes a route at least 1,000 times less likely
-_MARGIN = 0.8  # the sum over routes must stay finite at this share of the least costs
-_NEARBY = 16  # typical moves; most links are on a loop this short
 _CPU_CLUSTER = 8  # origins in a sweep; wider sweeps take a CPU longer for each
-_SEARCHES = 256  # for loops, at a time
 
 Places = Int[np.ndarray, " moves"]  # the links, then a start and an end for each vertex
-MoveValues = Float[np.ndarray, " moves"]
 Ways = Int[np.ndarray, "ways 3"]  # from a place to a place, by a move
-Stretch = tuple[int, int, tuple[int, ...]]  # from a place to a place, by these moves
+Stretch = tuple[int, int, tuple[int, ...]]  # from a place to a place, by these ways
 
 
 def with_moves(graph: Graph, layout: Layout) -> GraphWithMoves:
     """The graph of arcs, together with its moves."""
     network, arcs, pairs = layout.network, layout.arcs, layout.pairs
-    source, target, *passed, is_u_turn = np.array(list(_moves(layout))).T
+    source, target, *passed, is_u_turn, is_of_use = np.array(list(_moves(layout))).T
     time = np.append(network.free_flow_time[arcs.link], network.turns.penalty[arcs.turn_row])
     time = np.pad(time, (0, len(arcs.tail) + 1 - len(time)))[passed].sum(axis=0)
-    _, same, count = np.unique([source, target], axis=1, return_inverse=True, return_counts=True)
-    lanes = count[same.ravel()]
-    least = _least_costs(source, target, time, lanes, is_u_turn > 0)
+    _, same = np.unique([source, target], axis=1, return_inverse=True)
+    lanes = np.maximum(np.bincount(same.ravel(), is_of_use), 1)[same.ravel()]
 
-    stretches = _stretches(_ways(layout, source, target))
-    parts = indices([(at, move) for at, (*_, own) in enumerate(stretches) for move in own]).T
-    ends = [
-        *np.array([stretch[:2] for stretch in stretches]).T,
-        _start(layout, pairs.origin),
-        _end(layout, pairs.destination),
-    ]
+    starts, finishes = _start(layout, pairs.origin), _end(layout, pairs.destination)
+    trips = [(start, finishes[own]) for start, own in sorted(rows_by_key(starts.tolist()).items())]
+    ways = _ways(layout, source, target)
+    (tail, head, move), is_offered = ways.T, is_of_use[ways[:, 2]] > 0
+    closing = closing_ways(tail, head, time[move], is_u_turn[move] > 0, is_offered, trips)
+
+    stretches = _stretches(ways[is_offered])
+    stretch, way = np.array([(at, way) for at, (*_, own) in enumerate(stretches) for way in own]).T
+    move, first = move[is_offered][way], np.flatnonzero(np.diff(stretch, prepend=-1))
+    ends = [*np.array([own[:2] for own in stretches]).T, starts, finishes]
     places = np.unique(np.concatenate(ends))
     tail, head, origin, destination = (np.searchsorted(places, own) for own in ends)
-    time = np.bincount(parts[0], time[parts[1]])
+    time = np.bincount(stretch, time[move])
     cluster = _CPU_CLUSTER if runs_on_cpu() else len(origin)
     joined = build_graph(tail, head, time, origin, destination, cluster, only_routes=True)
-    moves = Moves(indices(passed), indices(lanes), least.astype(np.float32), joined, parts)
+
+    closes, turns_back = (np.logical_or.reduceat(x, first) for x in (closing[way], is_u_turn[move]))
+    recurs = ~(turns_back & closes.all(axis=1))
+    recurs[recurs] = is_on_loop(tail[recurs], head[recurs])
+    whole = np.array([penalties(tail, head, own) for own in closes.T])
+    whole = whole[np.searchsorted(np.unique(origin), joined.origins)].swapaxes(1, 2).copy()
+    loops, parts = Loops(whole, turns_back, recurs), indices([stretch, move])
+    moves = Moves(indices(passed), indices(lanes), joined, parts, loops)
     return GraphWithMoves(**vars(graph), moves=moves)
 
 
@@ -90,15 +88,15 @@ def _ways(layout: Layout, source: Places, target: Places) -> Ways:
 
 
 def _stretches(ways: Ways) -> list[Stretch]:
-    """Join moves end to end wherever that leaves no more of them. The routes stay the same."""
+    """Join ways end to end wherever that leaves no more of them. The routes stay the same."""
     into, out_of = defaultdict[int, set[Stretch]](set), defaultdict[int, set[Stretch]](set)
 
-    def add(tail: int, head: int, moves: tuple[int, ...]) -> None:
-        out_of[tail].add((tail, head, moves))
-        into[head].add((tail, head, moves))
+    def add(*stretch: Any) -> None:
+        out_of[stretch[0]].add(stretch)
+        into[stretch[1]].add(stretch)
 
-    for tail, head, move in ways.tolist():
-        add(tail, head, (move,))
+    for way, (tail, head, _) in enumerate(ways.tolist()):
+        add(tail, head, (way,))
     places = sorted(into.keys() & out_of.keys())
     for spare, place in product((1, 0), places):  # first where it leaves fewer
         before, after = list(into[place]), list(out_of[place])
@@ -113,7 +111,7 @@ def _stretches(ways: Ways) -> list[Stretch]:
 
 
 def _moves(layout: Layout) -> Iterator[tuple[int, ...]]:
-    """Each move's two places, its lane group, its turn or joining arc, and if it is a U-turn."""
+    """Each move's two places, its lane group and turn, if it is a U-turn, and if it is of use."""
     network, arcs = layout.network, layout.arcs
     tail, head, link = arcs.tail.tolist(), arcs.head.tolist(), arcs.link.tolist()
     none, groups_on, leaving = len(tail), rows_by_key(link), rows_by_key(tail)
@@ -130,64 +128,12 @@ def _moves(layout: Layout) -> Iterator[tuple[int, ...]]:
 
     for origin in np.unique(layout.pairs.origin).tolist():
         for place, arc in onward(origin):
-            yield _start(layout, origin), place, none, arc, False
+            yield _start(layout, origin), place, none, arc, False, True
     for group, own in enumerate(link):
         for place, arc in onward(head[group]):
             is_other_link = place != own and place in groups_on
             is_u_turn = is_other_link and network.to_node[place] == network.from_node[own]
             # A U-turn is of use only if it opens a turn that the driver could not make before.
-            if not (is_u_turn and all(head[back] == tail[group] for back in groups_on[place])):
-                yield own, place, group, arc, is_u_turn or network.link_id[own] in turning_back
-
-
-def _least_costs(
-    source: Places,
-    target: Places,
-    time: MoveValues,
-    lanes: Int[np.ndarray, " moves"],
-    is_u_turn: Bool[np.ndarray, " moves"],
-) -> MoveValues:
-    """In scales. They add up to at least `_LOOP` round any loop, and are 0 off every loop."""
-    time, places = time + 1e-6 * (time.mean() or 1), max(source.max(), target.max()) + 1
-
-    def matrix(values: MoveValues) -> scipy.sparse.csr_array:
-        ends = (indices(source), indices(target))
-        square = scipy.sparse.csr_array((values / lanes, ends), (places, places))
-        square.eliminate_zeros()
-        return square
-
-    loop = _shortest_loops(matrix(time * ~is_u_turn))
-    least = _LOOP * np.where(is_u_turn, 1, time / loop[source])
-    # Very many loops of about the same length can still outweigh their cost.
-    while not _has_finite_powers(matrix(np.exp(-_MARGIN * least))):
-        least /= _MARGIN
-    return least
-
-
-def _shortest_loops(roads: scipy.sparse.csr_array) -> Float[np.ndarray, " places"]:
-    """The time of the shortest loop through each place; infinite if there is none."""
-    roads = _on_loops(roads)
-    loop, into = np.full(roads.shape[0], np.inf), roads.T.tocsr()
-    for limit in (_NEARBY * roads.data.sum() / max(roads.nnz, 1), np.inf):
-        left = np.flatnonzero((loop >= limit) & (np.diff(into.indptr) > 0))
-        for at in range(0, len(left), _SEARCHES):
-            own = left[at : at + _SEARCHES]
-            last, reach = into[own].tocoo(), dijkstra(roads, indices=own, limit=limit)
-            np.minimum.at(loop, own[last.row], reach[last.row, last.col] + last.data)
-        loop[loop > limit] = np.inf
-    return loop
-
-
-def _has_finite_powers(weights: scipy.sparse.csr_array) -> bool:
-    """Whether `I + W + W² + …` converges. It does if `(I - W) x = 1` has a positive solution."""
-    system = scipy.sparse.eye_array(weights.shape[0]) - _on_loops(weights)
-    return bool((splu(system.tocsc()).solve(np.ones(weights.shape[0])) > 0).all())
-
-
-def _on_loops(roads: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """Without the moves that are on no loop."""
-    part, moves = connected_components(roads, connection="strong")[1], roads.tocoo()
-    kept = part[moves.row] == part[moves.col]
-    return scipy.sparse.csr_array(
-        (moves.data[kept], (moves.row[kept], moves.col[kept])), roads.shape
-    )
+            is_idle = is_u_turn and all(head[back] == tail[group] for back in groups_on[place])
+            is_u_turn |= network.link_id[own] in turning_back
+            yield own, place, group, arc, is_u_turn, not is_idle

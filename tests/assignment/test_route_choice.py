@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import softmax
 
 import jaxsig
-from jaxsig import InputError, Logit, SystemOptimum, Turns, build_problem
+from jaxsig import Demand, InputError, Logit, Network, SystemOptimum, Turns, build_problem
 from tests import independent
 from tests.assignment.test_by_hand import linear
 from tests.model.crossing import trips
@@ -100,27 +100,119 @@ def test_long_trips_do_not_underflow_even_in_float32():
     assert residual(problem, solved) < 1e-3
 
 
-@pytest.mark.parametrize(("minutes", "odds"), [(5, np.exp(-10)), (1, 1e-3), (0, 1e-3)])
-def test_a_loop_has_its_logit_weight_but_no_more_than_a_thousandth(minutes, odds):
-    network = linear("AB BC CD DB CE", [1, *[minutes / 3] * 3, 1], 0)
-    problem = build_problem(network, trips("AE", flow=100)).replace(route_choice=Logit(30))
-    laps = 100 * odds / (1 - odds)
-    assert_allclose(jaxsig.assign(problem).flow, [100, 100 + laps, laps, laps, 100], rtol=1e-5)
+def over_all_routes(problem, time, scale):
+    """The link flows by a dense `(I - W)⁻¹` without U-turns, and the spectral radius of `W`."""
+    tail, head = np.array([problem.network.from_node, problem.network.to_node])
+    weight, flow = np.exp(-time / scale), 0
+    follows = (head[:, None] == tail) & (tail[:, None] != head)
+    sums = np.linalg.inv(np.eye(len(time)) - follows * weight)
+    for (origin, destination), demand in zip(problem.pairs, problem.demand, strict=True):
+        reaching, onward = (weight * (tail == origin)) @ sums, sums @ (head == destination)
+        flow += demand * reaching * onward / reaching[head == destination].sum()
+    return flow, abs(np.linalg.eigvals(follows * weight)).max()
+
+
+def ladder():
+    """Ten 20 s blocks, each with a loop of three more round it, and last a bypass of two links.
+
+    Beyond the street's end, a road of ten minutes leads back to its start by way of a roundabout.
+    """
+    links = [("A", "0", 1), ("10", "B", 1)]
+    for at in range(10):
+        links += [(*ends, 20) for ends in pairwise(map(str, [at, at + 1, f"{at}a", f"{at}b", at]))]
+    links += [("B", "P", 600), ("P", "Q", 20), ("Q", "R", 20), ("R", "P", 20), ("R", "A", 600)]
+    tail, head, seconds = zip(*links, ("A", "X", 201), ("X", "B", 1), strict=True)
+    times = {"free_flow_time": np.array(seconds) / 60, "capacity": 1, "alpha": 0}
+    return build_problem(Network(from_node=tail, to_node=head, **times), trips("AB", flow=1000))
+
+
+@pytest.mark.parametrize("roundabout", [20, 0], ids=["converges", "a far corner diverges"])
+@pytest.mark.parametrize(("bypass", "flow"), [(202, 315.5), (322, 8.4), (502, 0.02)])
+def test_short_loops_beside_a_bypass_have_their_logit_weights(bypass, flow, roundabout):
+    problem = ladder().replace(route_choice=Logit(30))
+    time = problem.free_flow_time.at[-2].set((bypass - 1) / 60).at[-6:-3].set(roundabout / 60)
+    found = jaxsig.assign(problem.replace(free_flow_time=time)).flow[-1]
+    assert found == pytest.approx(flow, rel=0.005, abs=0.001)
+
+
+@pytest.mark.parametrize("scale", [60, 61.7, 100, 1e4])
+@pytest.mark.parametrize("bypass", [82, 202, 322])
+def test_where_the_sum_is_infinite_or_nearly_so_routes_without_loops_keep_their_odds(scale, bypass):
+    problem = ladder().replace(route_choice=Logit(scale))
+    time = problem.free_flow_time.at[-2].set((bypass - 1) / 60)
+    assert over_all_routes(problem, np.asarray(time), scale / 60)[1] > 0.98
+    flow = jaxsig.assign(problem.replace(free_flow_time=time)).flow
+    assert flow[-1] / flow[0] == pytest.approx(np.exp((202 - bypass) / scale), rel=1e-3)
+    assert flow.max() < 1000
+
+
+@pytest.fixture(scope="module")
+def tangle():
+    """Twelve nodes on a ring, with one-way and two-way links across it."""
+    across = np.random.default_rng(0).choice([*map("".join, permutations("ABCDEFGHIJKL", 2))], 24)
+    links = dict.fromkeys([*map("".join, pairwise("ABCDEFGHIJKLA")), *across])
+    time = np.random.default_rng(0).uniform(0.1, 1, len(links))
+    return build_problem(linear(" ".join(links), time, 0.001), trips("AE", "CK", "HC", flow=100))
+
+
+@pytest.mark.parametrize(("seed", "radius"), [*enumerate([0.3, 0.6, 0.8, 0.9, 0.93])])
+def test_where_the_sum_converges_the_flows_are_those_of_a_dense_inverse(tangle, seed, radius):
+    free = np.random.default_rng(seed).uniform(0, 1, len(tangle.capacity))
+    scale = brentq(lambda scale: over_all_routes(tangle, free, scale)[1] - radius, 0.02, 100)
+    problem = tangle.replace(free_flow_time=free, route_choice=Logit(60 * scale))
+    flow = np.asarray(jaxsig.assign(problem, gap=1e-11).flow)
+    time = independent.link_times(problem, None, flow)
+    assert_allclose(flow, over_all_routes(problem, time, scale)[0], atol=1e-7)
+
+
+def test_where_it_diverges_a_route_has_its_logit_weight_or_else_turns_back(tangle):
+    network, free = tangle.network, np.asarray(tangle.free_flow_time)
+    problem = tangle.replace(alpha=0, demand=[100, 0, 0], route_choice=Logit(600))
+    flow = np.asarray(jaxsig.assign(problem).flow)
+    own = routes(network, "A", "E")
+    used = [route for route in own if flow[route].min() > 0.1]
+    assert_allclose(flow, loaded(problem, free + 1e3 * (flow < 0.1), 10), atol=0.01)
+
+    distance = {"A": 0} | {
+        node: min(free[route].sum() for route in routes(network, "A", node))
+        for node in "BCDEFGHIJKL"
+    }
+    away = [r for r in own if (np.diff([distance[network.to_node[k]] for k in r]) > 0).all()]
+    assert 0 < len(away) < len(used)
+    assert all(route in used for route in away)
+
+
+def test_derivatives_hold_while_the_penalty_sets_in():
+    problem = ladder()
+
+    def laps(scale, solve=jaxsig.assign):
+        return solve(problem.replace(route_choice=Logit(scale))).flow[3]
+
+    slope = jax.jit(lambda scale: jax.jvp(lambda x: laps(x, jaxsig.equilibrium), (scale,), (1.0,)))
+    difference = float(laps(58.50001) - laps(58.49999)) / 2e-5
+    assert 0 > float(slope(58.5)[1]) == pytest.approx(difference, rel=1e-5)
 
 
 def test_a_link_that_returns_to_its_start_is_a_loop_and_no_one_turns_back_for_nothing():
     network = linear("AB BB BC CB BD", [1, 0, 0, 0, 1], 0)
     problem = build_problem(network, trips("AD", flow=999)).replace(route_choice=Logit(30))
-    assert_allclose(jaxsig.assign(problem).flow, [999, 1, 0, 0, 999], rtol=1e-5)
+    assert_allclose(jaxsig.assign(problem).flow, [999, 0, 0, 0, 999], atol=0.001)
+
+
+def test_a_u_turn_costs_nothing_more_on_the_way_round_a_banned_turn():
+    turns = Turns(from_node=["A"], to_node=["B"], next_node=["D"], banned=[True])
+    network = linear("AB BC CB BD AD", [1, 1, 1, 1, 4.5], 0, turns=turns)
+    problem = build_problem(network, trips("AD", flow=100)).replace(route_choice=Logit(30))
+    assert jaxsig.assign(problem).flow[-1] == pytest.approx(100 / (1 + np.e))
 
 
 def test_the_sum_over_routes_is_finite_however_many_loops_take_no_time():
-    links = " ".join(map("".join, permutations("ABCDEFGHIJKLMNO", 2)))
-    network = linear(links, 0 * np.arange(15 * 14), 0)
-    problem = build_problem(network, trips("AB")).replace(route_choice=Logit(1e6))
-    flow = np.asarray(jaxsig.assign(problem).flow)
-    assert independent.imbalance(problem, flow) < 1e-8
-    assert flow.argmax() == 0
+    """One link leads back past thirty forks, and so closes a billion loops."""
+    tail, head = [*range(30), *range(30), 30], [*range(1, 31), *range(1, 31), 0]
+    network = Network(from_node=tail, to_node=head, free_flow_time=0, capacity=1)
+    problem = build_problem(network, Demand(origin=[0], destination=[30], flow=[100]))
+    flow = jaxsig.assign(problem.replace(route_choice=Logit(30))).flow
+    assert_allclose(flow, [50] * 60 + [0], atol=0.001)
 
 
 def test_as_the_scale_shrinks_logit_tends_to_wardrop():

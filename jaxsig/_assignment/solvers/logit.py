@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsig._assignment.solvers.batching import each_plan, plan_by_plan
 from jaxsig._assignment.solvers.linear_algebra import conjugate_gradients, squared_norm
-from jaxsig._assignment.solvers.logit_loading import Loading, Moves, StretchValues
+from jaxsig._assignment.solvers.logit_loading import Costs, Loading, Moves, StretchValues
 from jaxsig._assignment.solvers.solver import Solution, Solver, Task, starting_at
 from jaxsig._assignment.solvers.supply import (
     AnyArray,
@@ -195,20 +195,20 @@ class _Point(NamedTuple):
         time, slope = times_and_slopes(supply.arc_times(), flow)
         flow = jnp.where(jnp.isinf(supply.free_times()), 0, flow)
         slope = jnp.maximum(slope / scale, jnp.finfo(flow.dtype).tiny ** 0.25)  # so it can divide
-        loading = Loading.at(moves.graph, _costs(moves, supply, time, scale), demand[:, 0])
+        loading = Loading.at(moves, _costs(moves, supply, time, scale), demand[:, 0])
         loaded = moves.on_arcs(loading.flow, len(flow))[:, None]
         gap = share_of(abs(loaded - flow).sum(), jnp.maximum(loaded, flow).sum())
         return cls(flow, time, slope, loading, loaded - flow, gap)
 
-    def change(self, moves: Moves, cost: StretchValues, demand: Array, error: Any) -> ArcValues:
+    def change(self, moves: Moves, costs: Costs, demand: Array, error: Any) -> ArcValues:
         """Of the loading, for use in a solve that may leave this error."""
-        flow = self.loading.change(moves.graph, cost, demand, error / 10)
+        flow = self.loading.change(moves, costs, demand, error / 10)
         return moves.on_arcs(flow, len(self.flow))[:, None]
 
     def response(self, moves: Moves, cost: ArcValues, error: Any) -> ArcValues:
         """`H cost`."""
         same = jnp.zeros(len(moves.graph.pair_member), cost.dtype)
-        return self.change(moves, moves.joined(moves.along(cost[:, 0])), same, error)
+        return self.change(moves, Costs(moves.joined(moves.along(cost[:, 0]))), same, error)
 
     def solve(
         self, moves: Moves, right_side: ArcValues, error: float, products: int
@@ -229,13 +229,18 @@ class _Point(NamedTuple):
         return change + jnp.where(self.slope * self.flow < 1, rest / self.slope, 0), left
 
 
-def _costs(moves: Moves, supply: LogitSupply, time: ArcValues, scale: Array) -> StretchValues:
-    """In scales. Delay always counts in full, on top of the least cost."""
-    time, free = (moves.along(x[:, 0]) for x in (time, supply.free_times()))
-    is_open = jnp.isfinite(free)
-    cost = time / scale + jnp.maximum(moves.least_cost - jnp.where(is_open, free, 0) / scale, 0)
-    cost += jnp.log(moves.lanes.astype(cost.dtype))
-    return moves.joined(jnp.where(is_open, cost, jnp.inf))
+def _costs(moves: Moves, supply: LogitSupply, time: ArcValues, scale: Array) -> Costs:
+    """The penalty is that of empty roads. If it fell as they filled, equilibria could be many."""
+    is_open = jnp.isfinite(moves.along(supply.free_times()[:, 0]))
+
+    def in_scales(time: ArcValues) -> StretchValues:
+        cost = jnp.where(is_open, moves.along(time[:, 0]), 0) / scale
+        return moves.joined(
+            jnp.where(is_open, cost + jnp.log(moves.lanes.astype(cost.dtype)), jnp.inf)
+        )
+
+    empty = supply.arc_times()(jnp.zeros_like(time))
+    return Costs(in_scales(time), moves.loops.force(moves.graph, in_scales(empty)))
 
 
 @jax.custom_jvp
@@ -252,7 +257,7 @@ def _settled_jvp(primals: Any, tangents: Any) -> tuple[ArcValues, ArcValues]:
     eps = float(jnp.finfo(flow.dtype).eps)
     tolerance = eps**0.5
 
-    def costs(supply: LogitSupply) -> StretchValues:
+    def costs(supply: LogitSupply) -> Costs:
         return _costs(moves, supply, supply.arc_times()(flow), supply.logit_scale)
 
     def response(cost: ArcValues) -> ArcValues:

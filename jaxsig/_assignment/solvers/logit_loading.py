@@ -5,30 +5,76 @@ each place solve a linear system, and give the share of its trips that comes by 
 A second system carries the trips back from their destinations in those shares.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from jaxsig._assignment.solvers.batching import for_any_plan
 from jaxsig._assignment.solvers.devices import by_platform
 from jaxsig._assignment.solvers.fans import at_vertices, in_passes
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of, sum_rows
 from jaxsig._assignment.solvers.sharding import on_the_mesh
-from jaxsig._assignment.solvers.shortest_paths import Graph, shortest_paths
+from jaxsig._assignment.solvers.shortest_paths import Graph, _relax_at_once, _relax_in_order
 from jaxsig._assignment.solvers.supply import AnyArray
 
 MoveValues = Float[Array, " moves"]
 StretchValues = Float[Array, " stretches"]
+OfOrigins = Float[Array, "stretches #members"]
 AtPlaces = Float[Array, "*clusters places members"]  # for each origin
 OnStretches = Float[Array, "*clusters steps block members"]  # likewise, in the order of a sweep
 
 _MOST_SWEEPS = 2000
+# Routes whose weight falls to 0.95 of itself with each stretch have died out after this many.
+_STRETCHES, _DIED_OUT, _ENDLESS = 200, 1e-6, 1e-3
+
+
+class Loops(NamedTuple):
+    """Where routes would go round for ever, a penalty on a few stretches keeps their sum finite.
+
+    Attributes:
+        penalty: In scales, for each origin, where it is in full force.
+        turns_back: Whether it has a U-turn, whose penalty does not depend on the sum.
+        recurs: Whether some route can take it again and again.
+    """
+
+    penalty: UInt8[AnyArray, "clusters stretches members"]
+    turns_back: Bool[AnyArray, " stretches"]
+    recurs: Bool[AnyArray, " stretches"]
+
+    def force(self, graph: Graph, cost: StretchValues) -> StretchValues:
+        """The share of the penalty that applies: none where the sum converges at these costs.
+
+        The sum converges if the weight of the routes that go on from each place dies out. That
+        weight is held below one, so that a corner where it grows affects only the streets nearby.
+        """
+        weight = jnp.where(self.recurs, jnp.exp(-cost), 0)
+
+        def go_on(_: Array, left: Array) -> Array:
+            total = sum_rows(weight * rows_of(left, graph.head), graph.tail, graph.vertices)
+            return total / (1 + total)
+
+        whole = on_the_mesh(jnp.ones(graph.vertices, cost.dtype))
+        left = jnp.clip(lax.fori_loop(0, _STRETCHES, go_on, whole), _DIED_OUT, _ENDLESS)
+        rise = jnp.log(left / _DIED_OUT) / math.log(_ENDLESS / _DIED_OUT)
+        rise = jnp.maximum(rows_of(rise, graph.tail), rows_of(rise, graph.head))
+        return jnp.where(self.turns_back, 1, rise**2 * (3 - 2 * rise))
+
+
+class Costs(NamedTuple):
+    """Times in scales, infinite on a closed stretch, and the force of the loops' penalty."""
+
+    time: StretchValues
+    force: StretchValues | None = None
+
+    def with_penalty(self, penalty: UInt8[Array, "stretches members"]) -> OfOrigins:
+        return self.time[:, None] + (0 if self.force is None else penalty * self.force[:, None])
 
 
 class Moves(NamedTuple):
@@ -37,16 +83,15 @@ class Moves(NamedTuple):
     Attributes:
         arcs: The lane group and the turn that a move takes; one past the last arc for none.
         lanes: How many lane groups offer the same move. They share one route's weight.
-        least_cost: In scales, at free flow.
         graph: Its arcs are stretches of one or more moves, and its vertices the places between.
         parts: A stretch and one of its moves.
     """
 
     arcs: Int[AnyArray, "2 moves"]
     lanes: Int[AnyArray, " moves"]
-    least_cost: Float[AnyArray, " moves"]
     graph: Graph
     parts: Int[AnyArray, "2 parts"]
+    loops: Loops
 
     def along(self, values: Float[Array, " arcs"]) -> MoveValues:
         """The sum over each move's arcs."""
@@ -82,41 +127,41 @@ class Loading(NamedTuple):
     flow: StretchValues
 
     @classmethod
-    def at(cls, graph: Graph, cost: StretchValues, demand: Float[Array, " pairs"]) -> "Loading":
-        """Load the demand. A closed stretch has an infinite cost."""
-        limits = jnp.finfo(cost.dtype)
+    def at(cls, moves: Moves, costs: Costs, demand: Float[Array, " pairs"]) -> "Loading":
+        """Load the demand."""
+        graph, limits = jax.tree.map(jnp.asarray, moves.graph), jnp.finfo(costs.time.dtype)
         tolerance = float(limits.eps) ** 0.85
-        everywhere: Any = jnp.arange(graph.vertices)
-        known = lax.stop_gradient(cost)[:, None]
-        least = shortest_paths(replace(graph, destinations=everywhere), known).arrivals[:, :, 0]
 
         def load(cluster: tuple[Array, ...]) -> Loading:
-            origins, sweep, least, trips = cluster
-            order, own = _Order(graph, sweep), rows_of(cost, sweep)[..., None]
+            origins, sweep, penalty, trips = cluster
+            is_origin = jnp.arange(graph.vertices)[:, None] == origins
+            order, cost = _Order(graph, sweep), costs.with_penalty(penalty)
+            own, least = rows_of(cost, sweep), order.least(lax.stop_gradient(cost), is_origin)
             # Weights are relative to the best route to each place, so long trips do not underflow.
             arrival = rows_of(least, order.source) + own
             is_open = order.is_first[..., None] & (arrival < limits.max**0.5)
             excess = jnp.where(is_open, arrival - rows_of(least, order.target), jnp.inf)
             weight = jnp.exp(-excess)
-            is_origin = (everywhere[:, None] == origins).astype(cost.dtype)
-            total = order.sums(weight, is_origin, tolerance)
+            total = order.sums(weight, is_origin.astype(cost.dtype), tolerance)
             whole = rows_of(jnp.where(total == 0, 1, total), order.target)
             share = weight * rows_of(total, order.source) / whole
             trips = jnp.where((total == 0) & (trips > 0), jnp.nan, trips)
             passing = order.reversed().sums(share, trips, tolerance)
             return cls(share, passing, _by_stretch(graph, sweep, share * order.at_ends(passing)))
 
-        each = lax.map(load, (graph.origins, graph.sweeps, least, _trips(graph, demand)))
+        clusters = (graph.origins, graph.sweeps, moves.loops.penalty, _trips(graph, demand))
+        each = lax.map(load, clusters)
         return each._replace(flow=each.flow.sum(axis=0))
 
     def change(
-        self, graph: Graph, cost: StretchValues, demand: Float[Array, " pairs"], tolerance: float
+        self, moves: Moves, costs: Costs, demand: Float[Array, " pairs"], tolerance: float
     ) -> StretchValues:
-        """The derivative of `flow` along a change of costs and demand. It is symmetric in costs."""
+        """The derivative of `flow` along a change of costs and demand. It is symmetric in times."""
+        graph = moves.graph
 
         def of_cluster(cluster: tuple[Array, ...]) -> StretchValues:
-            sweep, share, passing, trips = cluster
-            order, own = _Order(graph, sweep), rows_of(cost, sweep)[..., None]
+            sweep, penalty, share, passing, trips = cluster
+            order, own = _Order(graph, sweep), rows_of(costs.with_penalty(penalty), sweep)
             back = order.reversed()
             mean = order.sums(share, order.collect(share * own, graph.vertices), tolerance)
             gain = order.at_ends(mean) - rows_of(mean, order.source) - own
@@ -124,7 +169,13 @@ class Loading(NamedTuple):
             more = back.sums(share, trips + back.collect(drawn, graph.vertices), tolerance)
             return _by_stretch(graph, sweep, drawn + share * order.at_ends(more))
 
-        clusters = (graph.sweeps, self.share, self.passing, _trips(graph, demand))
+        clusters = (
+            graph.sweeps,
+            moves.loops.penalty,
+            self.share,
+            self.passing,
+            _trips(graph, demand),
+        )
         return lax.map(of_cluster, clusters).sum(axis=0)
 
 
@@ -164,6 +215,12 @@ class _Order(NamedTuple):
     def collect(self, values: OnStretches, places: int) -> AtPlaces:
         """The sum over the stretches into each place."""
         return sum_rows(values.reshape(self.sweep.size, -1), self.target.ravel(), places)
+
+    def least(self, cost: OfOrigins, is_origin: Array) -> AtPlaces:
+        """The best route's cost to each place. Each origin has costs of its own, like a plan."""
+        labels = jnp.where(is_origin, 0, jnp.full_like(cost, jnp.inf, shape=()))[..., None]
+        arguments = (self.graph, self.sweep, cost, labels)
+        return by_platform(*arguments, cpu=_relax_in_order, accelerator=_relax_at_once)[..., 0]
 
     def sums(self, weight: OnStretches, own: AtPlaces, tolerance: float) -> AtPlaces:
         """Values that are each place's own plus the weighted values of the places before it."""
