@@ -30,7 +30,7 @@ from jaxsig._search.search import Search
 from jaxsig._search.simulation import Check, responsive_junctions, unchecked
 from jaxsig._search.simulator_runs import scenario_of
 
-# Of a time limit: for the search before a check, or where more follows it, and for a second search.
+# Of a time limit: for a search before a check, for one that more follows, and for a second one.
 _SHARE, _SMALLER_SHARE, _SECOND_SHARE = 0.6, 0.4, 0.2
 
 
