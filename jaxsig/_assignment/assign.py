@@ -20,7 +20,7 @@ from jaxsig._assignment.arguments import (
     with_offsets_in_force,
 )
 from jaxsig._assignment.choosing import Purpose, choose_solver, is_small
-from jaxsig._assignment.progression import with_progression_on_host
+from jaxsig._assignment.progression import WithProgression, with_progression_on_host
 from jaxsig._assignment.result import (
     PUBLIC_FIELDS,
     Equilibrium,
@@ -107,6 +107,7 @@ class Assigner:
     Attributes:
         gap, name, max_iterations, memory: As for `assign`, whose `solver` is the name.
         deadline: On `time.perf_counter`. Later plans are left unconverged.
+        most_platoon_rounds: In place of the `most_rounds` of `WithProgression`.
         purpose, extra_padding, known_sizes: As for `choose_solver`.
     """
 
@@ -115,6 +116,7 @@ class Assigner:
     max_iterations: int | None = None
     memory: int | None = None
     deadline: float = np.inf
+    most_platoon_rounds: int | None = None
     purpose: Purpose = "assign"
     extra_padding: bool = False
     known_sizes: KnownSizes | None = None
@@ -143,6 +145,8 @@ class Assigner:
         extra_padding = self.extra_padding or is_brief()
         sizes: Any = {"extra_padding": extra_padding, "known_sizes": self.known_sizes}
         solver = choose_solver(graph, supply, self.purpose, self.name, **sizes)
+        if self.most_platoon_rounds and isinstance(solver, WithProgression):
+            solver = dataclasses.replace(solver, most_rounds=self.most_platoon_rounds)
         most = checked_iterations(self.name, self.max_iterations, in_steps=not solver.counts_rounds)
         task = Task(supply, np.atleast_2d(demand).T, target[None], np.full(1, most, np.int32))
         chunks = solver.chunks_for(graph, supply, self.memory)

@@ -72,6 +72,8 @@ class WithProgression(Solver[State]):
     Attributes:
         most_rounds: The most solves. The task's `max_iterations` limits them too.
         patience: The rounds after which a plan gives up if its gap has not fallen by a tenth.
+        search_every: Outside `jit`, the most rounds between two searches for new routes. One comes
+            sooner if the gap among the known routes is down to the share `forcing` of the true one.
         memory, ridge, least_damping: Of the acceleration.
         short_step, rest: On a large grid, routes and platoons shift in many places at once, and
             one extrapolation cannot suit them all. So if the gap stalls for `memory` rounds, the
@@ -86,6 +88,7 @@ class WithProgression(Solver[State]):
     inner: Solver[State]
     most_rounds: int = 400
     patience: int = 100
+    search_every: int = 4
     memory: int = 12
     ridge: float = 1e-3
     least_damping: float = 0.3
@@ -145,7 +148,7 @@ class WithProgression(Solver[State]):
                 own = task._replace(supply=supply)
                 start, is_true = quick.measured(graph, own, solved, chunks), quick is inner
                 aim = np.maximum(self.forcing * start.gap, task.gap) if aim is None else aim
-                is_due = (start.gap <= aim) | (state.rounds % self.memory == self.memory - 1)
+                is_due = (start.gap <= aim) | ((state.rounds + 1) % self.search_every == 0)
                 if not is_true and is_due[is_open].any():
                     known, start = start.gap, inner.measured(graph, own, start, chunks)
                     aim, is_true = np.maximum(self.forcing * start.gap, task.gap), True

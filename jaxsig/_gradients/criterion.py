@@ -69,10 +69,10 @@ class Criterion:
     def __call__(
         self, supply: ArcSupply, demand: PairValues, solved: Solution[Any]
     ) -> Float[Array, " batch"]:
+        if self.guard is not None:
+            return self.guard(supply, demand, solved.flow)
         supply = with_progression(supply, demand, solved.flow)
         measures = measure(supply, solved.flow)
-        if self.guard is not None:
-            return self.guard(supply, demand, solved.flow, measures.hours(self.people))
         if self.function is None:
             return measures.hours(self.people)
         demand = jnp.broadcast_to(demand, (len(demand), len(solved.gap)))

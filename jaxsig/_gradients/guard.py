@@ -5,6 +5,7 @@ not. So a guarded search also counts the plan's total time under several fixed p
 and counts queues that would reach back to the signal before.
 """
 
+import time
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsig._assignment.assign import Assigner
-from jaxsig._assignment.result import measure
+from jaxsig._assignment.result import Equilibrium, measure
 from jaxsig._assignment.solvers.batching import widen
-from jaxsig._assignment.solvers.chunks import compiled
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiled
 from jaxsig._model.costs import Cost, hcm, hcm_with_steady_traffic
 from jaxsig._model.network import SECONDS_PER_UNIT
 from jaxsig._model.people import People, people_of
@@ -33,10 +34,11 @@ Demands = Float[Any, "pairs scenarios"]
 Patterns = Float[Any, "patterns arcs scenarios"]
 Queues = Float[Any, "*patterns signalised batch"]  # vehicles
 
-_GAP = 1e-3  # of the patterns, which need not be exact
+# The patterns need not be exact, and on a large grid platoons can take minutes to settle.
+_ROUGH = Assigner(1e-3, most_platoon_rounds=6, purpose="search", extra_padding=True)
 _MISJUDGED = 0.2  # the share by which the drivers of a pattern misjudge each link's time
 _MISJUDGED_WAIT = 3.0  # seconds by which they also misjudge the wait at each signal
-_WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of `_patterns`
+_WEIGHTS = np.array([4, 4, 1, 1, 1, 1]) / 12  # of the patterns, in the order of `_drivers`
 _ANTICIPATION = 0.25  # the weight of the equilibrium; the patterns together have the rest
 _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
 
@@ -44,7 +46,7 @@ _SPILLBACK = 10.0  # vehicle-hours for each vehicle that does not fit its block
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Guard:
-    """Turns a plan's total time at equilibrium into the value that a guarded search minimises.
+    """Turns a plan and its equilibrium into the value that a guarded search minimises.
 
     Attributes:
         supply: Under today's plan, with progression if any signals keep time together.
@@ -63,13 +65,31 @@ class Guard:
     people: People | None = None
 
     @classmethod
-    def of(cls, problem: Problem, demands: Demands) -> "Guard":
-        """For the routes that drivers may be on under a problem's current plan."""
+    def of(
+        cls,
+        problem: Problem,
+        demands: Demands,
+        start: Equilibrium | None = None,
+        deadline: float = np.inf,
+    ) -> "Guard":
+        """For the routes that drivers may be on under a problem's current plan.
+
+        Args:
+            start: Equilibria under those demands, to solve the patterns from.
+            deadline: On `perf_counter`. Past it, `OutOfTimeError` is raised.
+        """
         plan = problem.current_plan
         timed = plan.cycles[~np.isnan(plan.offsets)]
         progression = problem.progression or len(np.unique(timed)) < len(timed)
         supply = arc_supply(problem, plan, progression=progression, on_host=True)
-        flows = _patterns(problem, demands, progression=progression)
+        plans = plan._replace(splits=np.tile(plan.splits, (demands.shape[1], 1)))
+        assigner, patterns = replace(_ROUGH, deadline=deadline), []
+        for drivers in _drivers(problem, progression=progression):
+            start = assigner.solve(drivers, plans, start, demands.T)
+            patterns.append(start._arc_flow.T)
+            if time.perf_counter() > deadline:
+                raise OutOfTimeError
+        flows = np.array(patterns)
         is_light = problem._provenance.defaults.has_light_delay and problem.cost is hcm
         storage = block_storage(problem, supply).astype(flows.dtype)
         return cls(
@@ -85,9 +105,7 @@ class Guard:
         """One set of flows that stands for the patterns and a plan's equilibrium together."""
         return _mixed(adapted, self.flows)
 
-    def __call__(
-        self, supply: ArcSupply, demand: Demands, flow: ArcValues, at_equilibrium: Totals
-    ) -> Totals:
+    def __call__(self, supply: ArcSupply, demand: Demands, flow: ArcValues) -> Totals:
         """The values of a batch of plans and equilibria, each under one of the guard's demands."""
         plan = supply.plan
         if supply.offsets is None and self.supply.offsets is not None:
@@ -107,9 +125,9 @@ class Guard:
         return _mixed(expected[-1], jnp.concatenate([on_todays_routes, expected[:-1]])) + spillback
 
 
-def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patterns:
-    """Today's equilibrium, that of drivers who count all delay, and four who misjudge the roads."""
-    problem, index = problem.replace(progression=False), problem._layout.arc_index
+def _drivers(problem: Problem, *, progression: bool) -> list[Problem]:
+    """Today's drivers, those who count all delay, and four kinds who also misjudge the roads."""
+    index = problem._layout.arc_index
     largest_error = _MISJUDGED * np.asarray(problem.free_flow_time, float)
     wait = _MISJUDGED_WAIT / SECONDS_PER_UNIT[problem.network.time_unit]
     largest_error[index.group_link[: index.signalised]] += wait
@@ -117,17 +135,10 @@ def _patterns(problem: Problem, demands: Demands, *, progression: bool) -> Patte
     tolls = np.asarray(problem.toll_factor * problem.toll, float)
     # Drivers who count all delay follow today's green waves, also along side streets.
     informed = problem.replace(delay_weight=1, route_choice=Wardrop(), progression=progression)
-    drivers = [problem, informed] + [
+    return [problem, informed] + [
         informed.replace(toll_factor=1, toll=tolls + (1 + error) * largest_error)
         for error in (*errors, *-errors)
     ]
-    plan = problem.current_plan
-    plans = plan._replace(splits=np.tile(plan.splits, (demands.shape[1], 1)))
-    assigner, solved, flows = Assigner(_GAP, purpose="search", extra_padding=True), None, []
-    for own in drivers:
-        solved = assigner.solve(own, plans, solved, demands.T)
-        flows.append(solved._arc_flow.T)
-    return np.array(flows)
 
 
 def _totals(

@@ -156,6 +156,11 @@ class Objective:
         return self._criterion.guard is not None
 
     @property
+    def retimed_share(self) -> float:
+        """The share of the junctions that are not held. Tolerances on the value shrink with it."""
+        return self.space._scope.retimed_share
+
+    @property
     def shares_routes(self) -> bool:
         """Whether the plans of a batch share their routes, which makes a wide batch cheap."""
         return not (self._is_logit or is_small(roads_of(self.problem).graph))
@@ -300,11 +305,15 @@ class Objective:
         changes: Any = {"name": "newton", "deadline": np.inf, "known_sizes": known_sizes}
         plan = plan._replace(splits=np.array(plan.splits, float, ndmin=2))
         solved = self._solved(replace(self._solver, gap=aim, **changes), plan, None)
-        is_finite: Any = np.isfinite(solved.gap)
         target = np.asarray(gap, self.problem.dtype)
         solved = replace(solved, _shared=solved._shared._replace(target_gap=target))
-        evaluation = self._evaluated(plan.splits, replace(solved, converged=is_finite))
-        return replace(evaluation, _equilibria=replace(solved, converged=solved.gap <= target))
+        return self._valued(plan.splits, replace(solved, converged=solved.gap <= target))
+
+    def _valued(self, values: Batch, solved: Equilibrium) -> Evaluation:
+        """As `_evaluated`, but an equilibrium that missed its gap has a value too."""
+        is_finite: Any = np.isfinite(solved.gap)
+        evaluation = self._evaluated(values, replace(solved, converged=is_finite))
+        return replace(evaluation, _equilibria=solved)
 
     def _nearest(self, values: Batch, start: Evaluation | None) -> Equilibrium | None:
         """For each plan and demand, the equilibrium to start from."""
@@ -342,9 +351,9 @@ class Objective:
             "ps...,s->p...", rows.reshape(-1, len(self._weights), *rows.shape[1:]), self._weights
         )
 
-    def _guarded(self) -> Self:
+    def _guarded(self, start: Equilibrium | None = None, deadline: float = np.inf) -> Self:
         """The total time, with the guard for the problem's current plan."""
-        guard = Guard.of(self.problem, self._demands.T)
+        guard = Guard.of(self.problem, self._demands.T, start, deadline)
         return self._replace(_criterion=replace(self._criterion, guard=guard), _is_total_time=False)
 
     def _within(self, space: PlanSpace, deadline: float) -> Self:

@@ -56,6 +56,11 @@ class Scope:
         return bool(self.is_held.any()) or self.max_change < np.inf
 
     @property
+    def retimed_share(self) -> float:
+        """The share of the junctions that are not held; one if there are none such."""
+        return np.count_nonzero(~self.is_held) / max(len(self.is_held), 1) or 1.0
+
+    @property
     def may_coordinate(self) -> Flags:
         """The junctions whose offsets may move. An uncoordinated one stays so, unless all are.
 

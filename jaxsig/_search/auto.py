@@ -142,7 +142,7 @@ class Auto(Method[Generations]):
         if state.population.steps % _STEPS_PER_CHECK == _STEPS_PER_CHECK - 1:
             state = _solved_tightly(objective, state, state.population.splits)
         else:
-            gap = _COOL_GAP if progress > COOL else _HOT_GAP
+            gap = objective.retimed_share * (_COOL_GAP if progress > COOL else _HOT_GAP)
             state = state._replace(latest=objective(state.population.splits, state.latest, gap=gap))
         is_over = progress >= 1 - by_steps / 2
         return state._replace(
@@ -196,7 +196,8 @@ class Auto(Method[Generations]):
         milestones = np.append(state.milestones, state.best_value)
         state = state._replace(milestones=milestones, progress=0.0, crossovers=0, combined=None)
         junctions, count = objective.space.junction.max() + 1, self._count(objective)
-        if has_stalled(milestones, self.patience or _PATIENCE, self.tolerance):
+        tolerance = self.tolerance * objective.retimed_share
+        if has_stalled(milestones, self.patience or _PATIENCE, tolerance):
             return state._replace(stage=_POLISH)
         if _steps_left(objective, state) < _FEWEST_STEPS * self.steps:
             return state._replace(stage=_POLISH, is_hurried=True)
@@ -204,7 +205,7 @@ class Auto(Method[Generations]):
         generation, steps = len(milestones), float(self.steps)
         has_few_regions = LARGEST_REGION < junctions <= LARGE_NETWORK
         is_turn = generation % _BOLD_EVERY == 0
-        is_stuck = has_stalled(milestones, 1, self.tolerance)
+        is_stuck = has_stalled(milestones, 1, tolerance)
         is_bold = is_turn and is_stuck
         may_breed = (is_turn or is_stuck) and count > _NARROW and junctions > SMALLEST_REGION
         if has_few_regions and generation == 1:

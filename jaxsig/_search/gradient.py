@@ -76,7 +76,7 @@ class Gradient(Method[Descent]):
                 np.vstack([state.changes[1:], change]),
             )
             state = state._replace(moves=moves, changes=changes)
-        if has_gained(value, state.milestone, self.tolerance):
+        if has_gained(value, state.milestone, self.tolerance * objective.retimed_share):
             state = state._replace(milestone=value, idle=-1)
         state = state._replace(idle=state.idle + 1, latest=trial)
         if value > state.value + _SUFFICIENT * (state.gradient @ move):

@@ -40,6 +40,9 @@ def propose_groups(
     scope, fixed = objective.space._scope, ManyStarts(objective, at)
     sizes, may_join = Counter(scope.groups), scope.may_coordinate
     labels = [None if sizes[own] == 1 else own for own in scope.groups]
+    grouped = np.flatnonzero(scope.is_grouped & ~scope.keeps_offset)
+    if (scope.is_grouped | scope.is_held).all():  # the user has left no choice
+        return list(scope.groups), grouped
     cycles, cost = _cycle_costs(objective, fixed)
     joined = scipy.cluster.hierarchy.DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):
@@ -68,7 +71,7 @@ def propose_groups(
             label = new_group_label(scope.phases.names[first], {*labels, *scope.groups})
         for junction in members:
             labels[junction] = label
-    linked |= set(np.flatnonzero(scope.is_grouped).tolist())
+    linked |= set(grouped.tolist())
     return labels, np.array(sorted(x for x in linked if not scope.keeps_offset[x]), int)
 
 

@@ -19,7 +19,7 @@ from jaxsig._search.lower_bound import relax
 from jaxsig._search.many_starts import Rounds, next_round
 from jaxsig._search.method import Method, Status
 
-INTERRUPTED = "interrupted"
+INTERRUPTED, TIME_LIMIT, ITERATION_LIMIT = "interrupted", "time limit", "iteration limit"
 
 _BOUND_SHARE = 0.2  # of a time limit
 _ROUNDING = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-6}
@@ -82,7 +82,7 @@ class Loop:
         try:
             reason = self._iterate(max_iterations, proves_bound, many_starts, tries_logit)
         except OutOfTimeError:
-            reason = "time limit"
+            reason = TIME_LIMIT
         except KeyboardInterrupt:
             reason = INTERRUPTED
         finally:
@@ -90,7 +90,8 @@ class Loop:
                 self._checkpoint.flush()
         if not self.history or self.history[-1].equilibria < self.equilibria:
             self.history.append(self._row())  # of the iteration that was cut short
-        return self.status._replace(stop_reason=reason)
+        self.status = self.status._replace(stop_reason=reason)
+        return self.status
 
     @property
     def has_begun(self) -> bool:
@@ -122,7 +123,7 @@ class Loop:
                 self._keep(at_once=True)
             while not self.status.stop_reason:
                 if len(self.history) > max_iterations:
-                    return "iteration limit"
+                    return ITERATION_LIMIT
                 objective.check_time()
                 self._move_to(self._method.step(objective, self._state, self._random))
                 self._record()

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsig._assignment.arguments import roads_of
 from jaxsig._assignment.solvers.chunks import chunks_for, compiled
@@ -44,7 +44,8 @@ def next_round(objective: Objective, rounds: Rounds, random: np.random.Generator
     best, number, _ = rounds
     plan = ManyStarts(objective, best).best(best.splits[0], random, afresh=not number)
     found = objective(plan, best)
-    is_worthwhile = not number or has_gained(found.value[0], best.value[0], _WORTHWHILE)
+    least = _WORTHWHILE * objective.retimed_share
+    is_worthwhile = not number or has_gained(found.value[0], best.value[0], least)
     best = min(best, found, key=lambda evaluation: evaluation.value[0])
     return Rounds(best, number + 1, number + 1 >= _ROUNDS or not is_worthwhile)
 
@@ -101,8 +102,21 @@ class ManyStarts:
         is_drawn[0] = False
         starts = np.where(is_drawn, space.feasible.sample(random, _STARTS), plan)
         ends, time = self.descend(starts)
+        # A held signal gains or loses by the timing of the retimed one beside it.
+        group = group[_nearest_retimed(self.supply, space)]
         winner = sums_by(time, group).argmin(axis=0)[group[space.junction]]
         return space.feasible.project(ends[winner, np.arange(len(winner))])
+
+
+def _nearest_retimed(supply: ArcSupply, space: PlanSpace) -> Int[np.ndarray, " junctions"]:
+    """For a held junction, a retimed one that it shares platoons with, if any; else itself."""
+    assert supply.paths is not None
+    paths, is_held = supply.paths, space._scope.is_held
+    ends = paths.junction[[paths.source, paths.target]]
+    one, other = np.hstack([ends, ends[::-1]])
+    nearest, is_border = np.arange(len(is_held)), is_held[one] & ~is_held[other]
+    nearest[one[is_border]] = other[is_border]
+    return nearest
 
 
 @partial(compiled, quickly=True, is_long=True, static_argnums=0)
@@ -122,13 +136,14 @@ def _descend(
     """
     assert supply.paths is not None
     junction, flow = supply.paths.junction, flow[: supply.groups]
+    near = np.flatnonzero(~space._scope.is_held[_nearest_retimed(supply, space)][junction])
 
     def total_time(values: Array) -> tuple[Array, Array]:
         timed = supply.under(
             jax.tree.map(lambda x: jnp.asarray(x, flow.dtype), space._decoded(values))
         )
         if space.is_offset.any():
-            timed = replace(timed, factor=factors(timed, demand, flow, **_COARSE))
+            timed = replace(timed, factor=factors(timed, demand, flow, among=near, **_COARSE))
         time = (users * timed.lanes().time(supply.carried(flow)))[: len(junction)]
         return time.sum(), jax.ops.segment_sum(time, junction, len(supply.cycles))
 

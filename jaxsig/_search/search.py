@@ -1,8 +1,9 @@
 """The stages of a search: solve the start, choose groups, descend, round, and solve the result."""
 
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ from jaxsig._search.gradient import Gradient
 from jaxsig._search.groups import propose_groups, stated_groups
 from jaxsig._search.iterative import Iterative
 from jaxsig._search.local import Local
-from jaxsig._search.loop import Loop, Progress
+from jaxsig._search.loop import INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT, Loop, Progress
 from jaxsig._search.lower_bound import is_convex
 from jaxsig._search.method import Method, Status, name_of, options_of
 from jaxsig._search.options import Options
@@ -36,6 +37,8 @@ from jaxsig._search.starts import starting_plan
 
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
+_WIDER = 0.6  # of a time limit, where a search at today's cycles has the rest
+_CUT_SHORT = (INTERRUPTED, TIME_LIMIT)
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
 _PLATOON_GAP = 1e-6  # each further digit takes several more solves
 _NO_CYCLE_IN_BPR = (
@@ -45,7 +48,7 @@ _NO_CYCLE_IN_BPR = (
 _WAIT_IN_BPR = "The BPR cost has no wait at red, so under progression Webster's is added."
 _NO_PLATOONS = "no traffic runs between two signals that can be coordinated on one cycle"
 _SHORTER_STEPS = (0.8, 0.6, 0.4)  # of the way to a guarded plan that rounding has spoilt
-_SPOILT = 1.01  # times the value before rounding, as when half a second less overfills a block
+_SPOILT = 0.01  # of the value, which rounding may add when half a second less overfills a block
 _NUDGES = (0.25, 0.5, 1.0)  # of a step of rounding
 _DESCENTS = (Auto, Gradient, Local, Iterative)  # which would stay near today's offsets
 
@@ -86,7 +89,7 @@ class Search:
         self.space = PlanSpace._of(self.scope, self.start)
         # A gap that rounding forbids would make every plan count as a failure.
         least = _TIGHT_GAP[problem.dtype] if options.solver == "newton" else _FRANK_WOLFE_GAP
-        least = max(least, self.gap, _PLATOON_GAP * problem.progression)
+        least = max(least, self.gap, _PLATOON_GAP * self.scope.retimed_share * problem.progression)
         self.objective = Objective(
             problem,
             options.objective,
@@ -98,18 +101,39 @@ class Search:
         )
         self.is_guarded = options.is_guarded(problem, method)
         self._known_sizes: dict[int, Any] = {}
+        self._most_iterations = np.inf if options.max_iterations is None else options.max_iterations
 
     def run(
         self, began: float, kept: Checkpoint | None, progress: Callable[[Progress], None] | None
     ) -> Found:
         """Go through the stages. `began` is when the user's time started, on `perf_counter`."""
-        options = self.options
-        most_iterations = np.inf if options.max_iterations is None else options.max_iterations
         if kept is not None:
-            began -= kept.resume(most_iterations)
-        if self.is_guarded:
-            self.objective = self.objective._guarded()
+            began -= kept.resume(self._most_iterations)
         initial, deadline = self._solve_start(began)
+        if self.is_guarded:  # a stored search needs its guard, whatever the time
+            initial = self._guard(initial, np.inf if kept and kept.saved else deadline)
+        if (narrower := self._at_todays_cycles()) is None:
+            return self._search(initial, began, deadline, kept, progress)
+        found = self._search(initial, began, began + _WIDER * (deadline - began), kept, progress)
+        if found.result.stop_reason in (INTERRUPTED, ITERATION_LIMIT):
+            return found
+        try:
+            return self._better(found, narrower._search(initial, began, deadline, None, None))
+        except InputError:  # at today's cycles there is no offset to set
+            return found
+        except KeyboardInterrupt:
+            return found._replace(result=replace(found.result, stop_reason=INTERRUPTED))
+
+    def _search(
+        self,
+        initial: Evaluation,
+        began: float,
+        deadline: float,
+        kept: Checkpoint | None,
+        progress: Callable[[Progress], None] | None,
+    ) -> Found:
+        """Choose groups, descend and round."""
+        options = self.options
         space, obstacle = self.space, _NO_PLATOONS
         if "offsets" in self.scope.vary:
             if isinstance(self.method, Gradient):  # whose kernels then compile on an idle core
@@ -124,7 +148,7 @@ class Search:
         # Only splits vary, and only the total time at equilibrium counts.
         is_plain = space._is_splits and objective._is_total_time and not self.problem.progression
         status = loop.run(
-            most_iterations,
+            self._most_iterations,
             proves_bound=is_plain and bool(options.bound) and is_convex(self.problem),
             tries_logit=is_plain and isinstance(self.method, Auto) and options.solver == "newton",
             many_starts=bool(space.is_offset.any()) and isinstance(self.method, _DESCENTS),
@@ -158,7 +182,7 @@ class Search:
         if _is_same(plan, host_plan(self.problem, result.plan)):
             return result
         other = Candidate(plan, self._solve_tightly(self.objective, plan), space)
-        return dataclasses.replace(result, **self._of_plan(other, result.initial_objective))
+        return replace(result, **self._of_plan(other, result.initial_objective))
 
     def todays_equilibrium(self, result: Result) -> Equilibrium:
         """Under the problem's current plan, which need not be where this search started."""
@@ -219,6 +243,56 @@ class Search:
         # The last equilibrium takes about as long as the first, but for its compiling.
         return initial, began + limit - min(time.perf_counter() - before, _MOST_RESERVED * limit)
 
+    def _guard(self, initial: Evaluation, deadline: float) -> Evaluation:
+        """Add the guard, and value the start by it. If time runs out, no step follows anyway."""
+        with suppress(OutOfTimeError), compiling_until(deadline):
+            objective = self.objective._guarded(initial._equilibria, deadline)
+            initial = objective._valued(initial.splits, initial._equilibria)
+            self.objective = objective
+        return initial
+
+    def _at_todays_cycles(self) -> "Search | None":
+        """The same search without cycles, if platoons count and today's cycles are allowed.
+
+        Any change of a cycle ends a signal's coordination with those that keep theirs. No slope
+        shows that, so a search with cycles can miss all that one without them finds.
+        """
+        vary, space = self.scope.vary, self.space
+        has_platoons = self.problem.progression or self.is_guarded
+        if not (vary > {"cycle"} and has_platoons and isinstance(self.method, Auto | Gradient)):
+            return None
+        nearest = space.decode(space.project(space.encode(self.start)))
+        if not np.allclose(nearest.cycles, self.start.cycles):
+            return None
+        narrower: Any = {"vary": sorted(vary - {"cycle"}), "min_cycle": None, "max_cycle": None}
+        try:
+            search = Search(self.problem, self.method, replace(self.options, **narrower))
+        except InputError:  # a group's cycles differ today
+            return None
+        search.objective = self.objective._within(search.space, np.inf)
+        search._known_sizes = self._known_sizes
+        return search
+
+    def _better(self, wider: Found, narrower: Found) -> Found:
+        """The result with new cycles only if it is no worse, in the course of both searches."""
+        first, second = wider.result, narrower.result
+        is_gain = self._is_gain(wider.best.evaluation, narrower.best.evaluation)
+        found, equilibria = wider if is_gain else narrower, first.equilibria + second.equilibria
+        history, notes = first.history, found.result.notes
+        if not is_gain:
+            row = len(history), equilibria, second.seconds, second.objective, second.objective
+            history = pd.concat([history, pd.DataFrame([Progress(*row)])], ignore_index=True)
+            notes += ("The search found no other cycles that do better than today's.",)
+        result = replace(
+            found.result,
+            history=history,
+            notes=notes,
+            equilibria=equilibria,
+            seconds=second.seconds,
+            stop_reason=(first if second.stop_reason not in _CUT_SHORT else second).stop_reason,
+        )
+        return found._replace(result=result)
+
     def _choose_groups(
         self, initial: Evaluation, deadline: float, kept: Checkpoint | None
     ) -> PlanSpace:
@@ -246,13 +320,13 @@ class Search:
         space, values = objective.space, objective.space.encode(self.start)
         if kept and kept.saved and len(kept.saved["best_splits"]) != len(values):
             raise kept.refusal("is of a search that differs in: groups")
-        first = dataclasses.replace(initial, splits=values[None])
+        first = replace(initial, splits=values[None])
         if space.is_offset.any():  # where a solve from cold is many solves
             return objective._within(space, np.inf)(values, first)
         if space._is_splits:
             return first
         tight = self._solve_tightly(objective, space._decoded(values[None]))
-        return dataclasses.replace(tight, splits=values[None])
+        return replace(tight, splits=values[None])
 
     def _round(
         self, space: PlanSpace, loop: Loop, status: Status, initial: Evaluation
@@ -277,7 +351,8 @@ class Search:
             found += [candidate(space, own) for own in self._nudged(space, loop, found[0])]
         found = [own for own in found if self._is_gain(own.evaluation, initial)]
         start = space.project(space.encode(self.start))
-        for share in _SHORTER_STEPS if self.is_guarded and not found else ():
+        has_moved = not np.allclose(loop.best_splits, start)
+        for share in _SHORTER_STEPS if self.is_guarded and has_moved and not found else ():
             shorter = candidate(space, start + share * (loop.best_splits - start))
             if self._is_gain(shorter.evaluation, initial):
                 return shorter
@@ -286,10 +361,14 @@ class Search:
 
     def _nudged(self, space: PlanSpace, loop: Loop, rounded: Candidate) -> list[Variables]:
         """If rounding has spoilt the best plan: that plan, moved so as to round the other way."""
-        if not _SPOILT * loop.best_value < rounded.evaluation.value[0] < np.inf:
+        if (
+            not (1 + _SPOILT * self.scope.retimed_share) * loop.best_value
+            < rounded.evaluation.value[0]
+            < np.inf
+        ):
             return []
         objective = self.objective._within(space, np.inf)
-        at = dataclasses.replace(rounded.evaluation, splits=space.encode(rounded.plan)[None])
+        at = replace(rounded.evaluation, splits=space.encode(rounded.plan)[None])
         uphill = np.asarray(space.feasible.tangent(objective.gradient(at)[0]))
         step = self.round_to / rounded.plan.cycles.max() * uphill / (abs(uphill).max() or 1)
         return [space.project(loop.best_splits - share * step) for share in _NUDGES]
@@ -318,6 +397,12 @@ class Search:
         self, space: PlanSpace, loop: Loop, best: Candidate, kept: Checkpoint | None, obstacle: str
     ) -> Iterator[str]:
         problem, scope, final = self.problem, self.scope, best.evaluation
+        is_start = not final.value[0] < loop.history[0].total_time
+        if loop.status.stop_reason == TIME_LIMIT and is_start:
+            yield (
+                "The time limit ran out before any step had gained, so this is the plan that the "
+                "search started from. Allow more time."
+            )
         if loop.missed:
             yield f"{loop.missed} equilibria of the search missed their gap and were ignored."
         if space._fixed_cycles:
