@@ -111,18 +111,18 @@ class Guard:
         if supply.offsets is None and self.supply.offsets is not None:
             plan = Plan(plan.splits, plan.cycles, self.supply.offsets.T)
         own = abs(self.demands[..., None] - demand[:, None]).sum(axis=0).argmin(axis=0)
-        patterns, roads = self.flows[..., own], self.supply.under(plan)
-        longest = self.longest_queues[..., own]
-        spillback = _mean(_spillback(_queues(roads, patterns), longest))
-        spillback += _spillback(mean_queues(supply, flow), longest.max(axis=0))
+        patterns, longest = self.flows[..., own], self.longest_queues[..., own]
+        roads = self.supply.under(plan)
+        flows = jnp.stack(jnp.broadcast_arrays(*patterns, flow))  # the equilibrium is last
+        spillback = _spillback(_queues(roads, flows), jnp.stack([*longest, longest.max(axis=0)]))
         spillback *= 1 if self.people is None else self.people.per_vehicle
 
         # One set of platoons serves all flows, as it takes most of the time.
         roads = with_progression(roads, demand, _mixed(flow, patterns))
-        on_todays_routes = _totals(roads, patterns[:1], self.people)
-        others = jnp.stack(jnp.broadcast_arrays(*patterns[1:], flow))
-        expected = _totals(replace(roads, cost=self.expected_cost), others, self.people)
-        return _mixed(expected[-1], jnp.concatenate([on_todays_routes, expected[:-1]])) + spillback
+        totals = _totals(replace(roads, cost=self.expected_cost), flows, self.people)
+        if self.expected_cost is not roads.cost:
+            totals = totals.at[:1].set(_totals(roads, flows[:1], self.people))
+        return _mixed(totals[-1], totals[:-1]) + _mean(spillback[:-1]) + spillback[-1]
 
 
 def _drivers(problem: Problem, *, progression: bool) -> list[Problem]:

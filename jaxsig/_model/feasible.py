@@ -22,6 +22,7 @@ AnySplits = TypeVar("AnySplits", Float[np.ndarray, "*batch phases"], Float[Array
 Junction = Sequence[Sequence[Sequence[int]]]  # barriers, their rings, and their phases
 
 _LOCKED = 1e-12  # bounds this close leave a phase no room
+_HELD = 1e-7  # likewise, for bounds that were given some slack
 
 
 class FeasiblePlans:
@@ -43,7 +44,7 @@ class FeasiblePlans:
         _like: "FeasiblePlans | None" = None,  # has the same locked phases, if these are traced
     ) -> None:
         xp = lower.__array_namespace__()
-        self._junctions, self._like = junctions, _like
+        self._junctions, self._like, self._lost, self._cycles = junctions, _like, lost, _cycles
         self._slots = _slots(junctions)
         self._is_phase = self._slots[..., None, :] >= 0
         self._is_ring = self._is_phase.any(axis=0)
@@ -88,6 +89,14 @@ class FeasiblePlans:
     def _project(self, splits: Any, cycle: Float[Any, "plans junctions"] | None) -> Any:
         xp: Any = splits.__array_namespace__()
         dtype = xp.result_type(splits, 1.0)
+        if self._few_free is not None:
+            junctions, phases, part = self._few_free
+            moved = part._project(
+                splits[..., phases], None if cycle is None else cycle[:, junctions]
+            )
+            is_free = np.isin(self.junction, junctions)
+            fixed = xp.asarray((self.lower + self.upper) / 2, dtype)
+            return xp.where(is_free, moved[..., np.maximum(is_free.cumsum() - 1, 0)], fixed)
         least, most, lost = (
             xp.asarray(values, dtype) for values in (self._least, self._most, self._ring_lost)
         )
@@ -158,6 +167,23 @@ class FeasiblePlans:
             phases.append(own)
         basis = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
         return basis[np.argsort(np.concatenate(phases))]
+
+    @cached_property
+    def _few_free(self) -> "tuple[np.ndarray, np.ndarray, FeasiblePlans] | None":
+        """If most junctions are held: the others, their phases, and their plans alone."""
+        if self._like is not None:
+            return None
+        junctions = np.unique(self.junction[self.upper - self.lower > _HELD])
+        if not 0 < 2 * len(junctions) < len(self._junctions):
+            return None
+        phases = np.flatnonzero(np.isin(self.junction, junctions))
+        nested = [
+            [[np.searchsorted(phases, ring).tolist() for ring in rings] for rings in barriers]
+            for barriers in (self._junctions[at] for at in junctions)
+        ]
+        least, most = (np.broadcast_to(x, len(self._junctions))[junctions] for x in self._cycles)
+        bounds = (values[phases] for values in (self.lower, self.upper, self._lost))
+        return junctions, phases, FeasiblePlans(nested, *bounds, _cycles=(least, most))
 
     @cached_property
     def _projector(self) -> tuple[Int[np.ndarray, "most phases"], Float[np.ndarray, "most phases"]]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsig._assignment.arguments import checked_gap
 from jaxsig._assignment.assign import on_device, require_convergence
+from jaxsig._assignment.equilibrium import rerouting_gradient
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until, meanwhile
 from jaxsig._errors import InputError, some_of
@@ -89,7 +90,7 @@ class Search:
         self.space = PlanSpace._of(self.scope, self.start)
         # A gap that rounding forbids would make every plan count as a failure.
         least = _TIGHT_GAP[problem.dtype] if options.solver == "newton" else _FRANK_WOLFE_GAP
-        least = max(least, self.gap, _PLATOON_GAP * self.scope.retimed_share * problem.progression)
+        least = max(least, self.gap, _PLATOON_GAP * problem.progression)
         self.objective = Objective(
             problem,
             options.objective,
@@ -110,8 +111,15 @@ class Search:
         if kept is not None:
             began -= kept.resume(self._most_iterations)
         initial, deadline = self._solve_start(began)
+        # The two halves of the gradient compile on an idle core, beside the stages that come first.
+        compiles_ahead = "offsets" in self.scope.vary and isinstance(self.method, Gradient)
+        solved = initial._equilibria
+        if compiles_ahead:
+            meanwhile(partial(rerouting_gradient, self.problem, solved, solved._arc_flow.T))
         if self.is_guarded:  # a stored search needs its guard, whatever the time
             initial = self._guard(initial, np.inf if kept and kept.saved else deadline)
+        if compiles_ahead:
+            meanwhile(partial(self.objective._with_flows_fixed, solved))
         if (narrower := self._at_todays_cycles()) is None:
             return self._search(initial, began, deadline, kept, progress)
         found = self._search(initial, began, began + _WIDER * (deadline - began), kept, progress)
@@ -136,8 +144,6 @@ class Search:
         options = self.options
         space, obstacle = self.space, _NO_PLATOONS
         if "offsets" in self.scope.vary:
-            if isinstance(self.method, Gradient):  # whose kernels then compile on an idle core
-                meanwhile(partial(self.objective._derivatives, initial._equilibria))
             try:
                 space = self._choose_groups(initial, deadline, kept)
             except OutOfTimeError:
