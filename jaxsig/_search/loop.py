@@ -19,7 +19,7 @@ from jaxsig._search.lower_bound import relax
 from jaxsig._search.many_starts import Rounds, next_round
 from jaxsig._search.method import Method, Status
 
-INTERRUPTED, TIME_LIMIT, ITERATION_LIMIT = "interrupted", "time limit", "iteration limit"
+INTERRUPTED, TIME_LIMIT = "interrupted", "time limit"
 
 _BOUND_SHARE = 0.2  # of a time limit
 _ROUNDING = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-6}
@@ -123,7 +123,7 @@ class Loop:
                 self._keep(at_once=True)
             while not self.status.stop_reason:
                 if len(self.history) > max_iterations:
-                    return ITERATION_LIMIT
+                    return "iteration limit"
                 objective.check_time()
                 self._move_to(self._method.step(objective, self._state, self._random))
                 self._record()

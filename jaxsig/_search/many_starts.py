@@ -44,8 +44,8 @@ def next_round(objective: Objective, rounds: Rounds, random: np.random.Generator
     best, number, _ = rounds
     plan = ManyStarts(objective, best).best(best.splits[0], random, afresh=not number)
     found = objective(plan, best)
-    least = _WORTHWHILE * objective.retimed_share
-    is_worthwhile = not number or has_gained(found.value[0], best.value[0], least)
+    least = _WORTHWHILE * objective.retimed_share if number else 0
+    is_worthwhile = has_gained(found.value[0], best.value[0], least)
     best = min(best, found, key=lambda evaluation: evaluation.value[0])
     return Rounds(best, number + 1, number + 1 >= _ROUNDS or not is_worthwhile)
 

@@ -29,7 +29,7 @@ from jaxsig._search.gradient import Gradient
 from jaxsig._search.groups import propose_groups, stated_groups
 from jaxsig._search.iterative import Iterative
 from jaxsig._search.local import Local
-from jaxsig._search.loop import INTERRUPTED, ITERATION_LIMIT, TIME_LIMIT, Loop, Progress
+from jaxsig._search.loop import INTERRUPTED, TIME_LIMIT, Loop, Progress
 from jaxsig._search.lower_bound import is_convex
 from jaxsig._search.method import Method, Status, name_of, options_of
 from jaxsig._search.options import Options
@@ -38,8 +38,7 @@ from jaxsig._search.starts import starting_plan
 
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
-_WIDER = 0.6  # of a time limit, where a search at today's cycles has the rest
-_CUT_SHORT = (INTERRUPTED, TIME_LIMIT)
+_NARROWER = 0.6  # of the time left, for a search at today's cycles that comes first
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
 _PLATOON_GAP = 1e-6  # each further digit takes several more solves
 _NO_CYCLE_IN_BPR = (
@@ -122,15 +121,14 @@ class Search:
             meanwhile(partial(self.objective._with_flows_fixed, solved))
         if (narrower := self._at_todays_cycles()) is None:
             return self._search(initial, began, deadline, kept, progress)
-        found = self._search(initial, began, began + _WIDER * (deadline - began), kept, progress)
-        if found.result.stop_reason in (INTERRUPTED, ITERATION_LIMIT):
-            return found
+        halfway = (1 - _NARROWER) * time.perf_counter() + _NARROWER * deadline
         try:
-            return self._better(found, narrower._search(initial, began, deadline, None, None))
+            floor = narrower._search(initial, began, halfway, None, None)
         except InputError:  # at today's cycles there is no offset to set
-            return found
-        except KeyboardInterrupt:
-            return found._replace(result=replace(found.result, stop_reason=INTERRUPTED))
+            return self._search(initial, began, deadline, kept, progress)
+        if floor.result.stop_reason == INTERRUPTED:
+            return floor
+        return self._better(self._search(initial, began, deadline, kept, progress), floor)
 
     def _search(
         self,
@@ -280,24 +278,19 @@ class Search:
         return search
 
     def _better(self, wider: Found, narrower: Found) -> Found:
-        """The result with new cycles only if it is no worse, in the course of both searches."""
-        first, second = wider.result, narrower.result
-        is_gain = self._is_gain(wider.best.evaluation, narrower.best.evaluation)
-        found, equilibria = wider if is_gain else narrower, first.equilibria + second.equilibria
-        history, notes = first.history, found.result.notes
-        if not is_gain:
-            row = len(history), equilibria, second.seconds, second.objective, second.objective
-            history = pd.concat([history, pd.DataFrame([Progress(*row)])], ignore_index=True)
-            notes += ("The search found no other cycles that do better than today's.",)
+        """The wider search's result, but with the narrower one's plan unless its own is no worse."""
+        result, other = wider.result, narrower.result
+        result = replace(result, equilibria=result.equilibria + other.equilibria)
+        if self._is_gain(wider.best.evaluation, narrower.best.evaluation):
+            return wider._replace(result=result)
+        row = len(result.history), result.equilibria, result.seconds, *[other.objective] * 2
         result = replace(
-            found.result,
-            history=history,
-            notes=notes,
-            equilibria=equilibria,
-            seconds=second.seconds,
-            stop_reason=(first if second.stop_reason not in _CUT_SHORT else second).stop_reason,
+            result,
+            history=pd.concat([result.history, pd.DataFrame([Progress(*row)])], ignore_index=True),
+            notes=(*other.notes, "The search found no other cycles that do better than today's."),
+            **self._of_plan(narrower.best, result.initial_objective),
         )
-        return found._replace(result=result)
+        return narrower._replace(result=result)
 
     def _choose_groups(
         self, initial: Evaluation, deadline: float, kept: Checkpoint | None
