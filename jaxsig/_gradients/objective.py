@@ -19,7 +19,7 @@ from jaxsig._assignment.assign import Assigner
 from jaxsig._assignment.choosing import is_small
 from jaxsig._assignment.equilibrium import rerouting_gradient
 from jaxsig._assignment.progression import with_progression_on_host
-from jaxsig._assignment.result import Equilibrium, as_start
+from jaxsig._assignment.result import Equilibrium, Shared, as_start
 from jaxsig._assignment.solvers import frank_wolfe
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, chunks_for, compiled, concatenate
 from jaxsig._assignment.solvers.solver import Solution
@@ -364,6 +364,29 @@ class Objective:
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
+
+
+class AtFixedFlows(Objective):
+    """An objective whose drivers keep the routes of one evaluation, so that nothing is solved."""
+
+    def __init__(self, objective: Objective, at: Evaluation) -> None:
+        vars(self).update(vars(objective), _observer=None)
+        self._routes = at[0]._equilibria
+
+    def _solved(self, solver: Assigner, plan: Plan, start: Equilibrium | None) -> Equilibrium:
+        """For one plan. Only its timing and its arc flows hold."""
+        routes, dtype = self._routes, self.problem.dtype
+        timing: Any = (np.broadcast_to(x, (len(routes), x.shape[-1])).astype(dtype) for x in plan)
+        plan = Plan(*timing)
+        shared = Shared.of(plan, routes._shared.demand, routes._shared.target_gap)
+        return replace(routes, splits=plan.splits, _shared=shared)
+
+    def _derivatives(self, solved: Equilibrium) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        _, direct, _, curvature = self._with_flows_fixed(solved)
+        return direct, curvature.astype(float)
+
+    def _by_newton(self, solved: Equilibrium) -> Equilibrium:
+        return solved
 
 
 @partial(compiled, quickly=True, static_argnums=0)

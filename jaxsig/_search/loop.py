@@ -16,8 +16,8 @@ from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._search import continuation
 from jaxsig._search.checkpoint import Checkpoint
 from jaxsig._search.lower_bound import relax
-from jaxsig._search.many_starts import Rounds, next_round
 from jaxsig._search.method import Method, Status
+from jaxsig._search.rounds import Rounds, next_round
 
 INTERRUPTED, TIME_LIMIT = "interrupted", "time limit"
 
@@ -65,7 +65,7 @@ class Loop:
         self._random = np.random.default_rng([seed, 1])
         self._initial_value = float(start.value[0])
         self._state: Any = None
-        self._rounds: Rounds | None = None  # of many starts, until the method has begun
+        self._rounds: Rounds | None = None  # at fixed flows, until the method has begun
         self._rows = np.empty((0, len(Progress._fields)))
         self.history: list[Progress] = []
         self.equilibria, self.missed = len(start._equilibria), 0
@@ -74,13 +74,13 @@ class Loop:
         self.status = Status(self.best_splits, self.best_value)
 
     def run(
-        self, max_iterations: float, *, proves_bound: bool, many_starts: bool, tries_logit: bool
+        self, max_iterations: float, *, proves_bound: bool, has_rounds: bool, tries_logit: bool
     ) -> Status:
         """The status at the end, with the reason for it."""
         if self._checkpoint is not None and self._checkpoint.saved is not None:
             self._restore(self._checkpoint, self._checkpoint.saved)
         try:
-            reason = self._iterate(max_iterations, proves_bound, many_starts, tries_logit)
+            reason = self._iterate(max_iterations, proves_bound, has_rounds, tries_logit)
         except OutOfTimeError:
             reason = TIME_LIMIT
         except KeyboardInterrupt:
@@ -99,7 +99,7 @@ class Loop:
         return self._state is not None
 
     def _iterate(
-        self, max_iterations: float, proves_bound: bool, many_starts: bool, tries_logit: bool
+        self, max_iterations: float, proves_bound: bool, has_rounds: bool, tries_logit: bool
     ) -> str:
         if not self.history:
             self._record()
@@ -117,7 +117,7 @@ class Loop:
         objective = self._objective._replace(_observer=self._observe)
         with compiling_until(objective._solver.deadline):
             if self._state is None:
-                start = self._best_of_many_starts(objective) if many_starts else self._start
+                start = self._best_of_rounds(objective) if has_rounds else self._start
                 self._move_to(self._first_state(objective, start))
                 self._rounds = None
                 self._keep(at_once=True)
@@ -129,7 +129,7 @@ class Loop:
                 self._record()
         return self.status.stop_reason
 
-    def _best_of_many_starts(self, objective: Objective) -> Evaluation:
+    def _best_of_rounds(self, objective: Objective) -> Evaluation:
         """The rounds add no row to the history, but each is kept in the checkpoint."""
         self._rounds = self._rounds or Rounds(self._start)
         while not self._rounds.is_done:

@@ -6,7 +6,7 @@ equilibrium. Groups of signals are then independent, and each takes the best tha
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,33 +21,15 @@ from jaxsig._model.cycle_shares import sums_by
 from jaxsig._model.plan_space import PlanSpace
 from jaxsig._model.progression import factors
 from jaxsig._model.supply import ArcSupply
-from jaxsig._search.method import has_gained
 from jaxsig._search.momentum import accelerated
 
-_STARTS, _ROUNDS, _WORTHWHILE = 16, 5, 5e-3  # a round follows one that gained this share
+_STARTS = 16
 _BURSTS, _STEPS_PER_BURST = 4, 20  # the clock is read between bursts
 _COARSE = {"steps": 24, "sweeps": 2}
 _FIRST_STEP, _LAST_STEP = 0.06, 0.004  # of a variable's range
 _CALM = 0.4  # of that, for splits and cycles
 _SCALE_MEMORY = 0.95
 _SHAKEN = (0.1, 0.6)  # the share of its offsets that a later start draws anew
-
-
-class Rounds(NamedTuple):
-    best: Evaluation
-    number: int = 0
-    is_done: bool = False
-
-
-def next_round(objective: Objective, rounds: Rounds, random: np.random.Generator) -> Rounds:
-    """One round of descents, at the flows of the best plan so far."""
-    best, number, _ = rounds
-    plan = ManyStarts(objective, best).best(best.splits[0], random, afresh=not number)
-    found = objective(plan, best)
-    least = _WORTHWHILE * objective.retimed_share if number else 0
-    is_worthwhile = has_gained(found.value[0], best.value[0], least)
-    best = min(best, found, key=lambda evaluation: evaluation.value[0])
-    return Rounds(best, number + 1, number + 1 >= _ROUNDS or not is_worthwhile)
 
 
 class ManyStarts:

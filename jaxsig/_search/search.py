@@ -155,7 +155,7 @@ class Search:
             self._most_iterations,
             proves_bound=is_plain and bool(options.bound) and is_convex(self.problem),
             tries_logit=is_plain and isinstance(self.method, Auto) and options.solver == "newton",
-            many_starts=bool(space.is_offset.any()) and isinstance(self.method, _DESCENTS),
+            has_rounds=self._has_rounds(space),
         )
         best = self._round(space, loop, status, initial)
 
@@ -246,6 +246,12 @@ class Search:
             raise InputError("the objective is not finite at the starting plan")
         # The last equilibrium takes about as long as the first, but for its compiling.
         return initial, began + limit - min(time.perf_counter() - before, _MOST_RESERVED * limit)
+
+    def _has_rounds(self, space: PlanSpace) -> bool:
+        """Whether rounds at fixed flows find the method its start."""
+        if space.is_offset.any():
+            return isinstance(self.method, _DESCENTS)
+        return self.is_guarded and isinstance(self.method, Gradient) and self._most_iterations > 0
 
     def _guard(self, initial: Evaluation, deadline: float) -> Evaluation:
         """Add the guard, and value the start by it. If time runs out, no step follows anyway."""
