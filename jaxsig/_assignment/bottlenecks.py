@@ -19,16 +19,15 @@ def bottleneck_warnings(
     problem: Problem, equilibrium: Equilibrium, initial: Equilibrium | None = None
 ) -> list[str]:
     """A warning if any link holds an absurd share of the total time, or did at a search's start."""
-    plans = {"An": equilibrium}
+    opening, links = "An", _bottlenecks(problem, equilibrium)
     if initial is not None:
-        plans = {"Under the starting plan, an": initial, "Under the new plan, an": equilibrium}
-    found = [
-        f"{opening} absurd share of the total time is on {some_of(links)}."
-        for opening, plan in plans.items()
-        if (links := _bottlenecks(problem, plan))
-    ]
+        before = _bottlenecks(problem, initial)
+        opening = "Under the new plan, " + "as at the start, " * bool(before) + "an"
+        if not links:
+            opening, links = "Under the starting plan, an", before
     advice = "Check the capacity, signal and demand there before you rely on the totals."
-    return [" ".join([*found, advice])] if found else []
+    found = f"{opening} absurd share of the total time is on {some_of(links)}. {advice}"
+    return [found] if links else []
 
 
 def _bottlenecks(problem: Problem, equilibrium: Equilibrium) -> list[str]:

@@ -17,7 +17,6 @@ from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.servability import unservable_junctions, unservable_warning
 from jaxsig._assignment.tables import (
     beckmann,
-    group_columns,
     link_table,
     movement_table,
     turn_table,
@@ -29,9 +28,13 @@ from jaxsig._model.originals import TimingFiles, actuated_junctions, timing_file
 from jaxsig._model.people import people_of
 from jaxsig._model.problem import Problem, cost_name, host_plan, with_plan
 from jaxsig._model.route_choice import route_choice_name
-from jaxsig._model.scope import _flags
 from jaxsig._results.corridor import coordinated_sizes
-from jaxsig._results.performance import _delay_hours, class_delays, largest_gain, performance_table
+from jaxsig._results.performance import (
+    class_delays,
+    junction_delays,
+    largest_gain,
+    performance_table,
+)
 from jaxsig._results.segments import segment_table
 from jaxsig._results.stored import FORMAT_VERSION, StoredResults, as_json, by_busiest_group
 from jaxsig._results.text import PAPERS_PROBLEM
@@ -82,7 +85,7 @@ def describe(
         **_measures(problem, equilibrium, links, movements),
         "seconds": seconds,
         **(_search_summary(problem, search, *initial) if search else {}),
-        **(_in_scope(problem, search, options or {}) if search else {}),
+        **(_in_scope(problem, search) if search else {}),
         **(_largest_gain(problem, search, performance) if search else {}),
         **(_coordination(phases, segments) if "segments" in has else {}),
         **({"actuated": actuated} if (actuated := actuated_junctions(problem)) else {}),
@@ -161,21 +164,15 @@ def _largest_gain(problem: Problem, search: Result, performance: Any) -> dict[st
     return {"largest_gain": found | {"initial_volume_capacity": worst["initial_volume_capacity"]}}
 
 
-def _in_scope(problem: Problem, search: Result, options: Mapping[str, Any]) -> dict[str, Any]:
+def _in_scope(problem: Problem, search: Result) -> dict[str, Any]:
     """If some junctions were held: how many others there are, and the hours of delay at those."""
-    phases, index = problem._phases, problem._layout.arc_index
-    is_held = _flags(phases, "hold", options.get("hold") or ())
-    is_held |= ~_flags(phases, "only", options.get("only") or phases.names)
-    if not is_held.any():
+    if (is_held := search._is_held) is None or is_held.all() or not is_held.any():
         return {}
-    measures: dict[str, Any] = {"junctions_in_scope": (~is_held).sum()}
-    for prefix, solved in (("initial_", search.initial_equilibrium), ("", search.equilibrium)):
-        groups = group_columns(problem, solved)
-        hours = _delay_hours(problem, groups["flow"], groups["time"], index.group_link)
-        measures[f"{prefix}delay_in_scope"] = (
-            hours[: index.signalised] @ ~is_held[index.group_junction]
-        )
-    return measures
+    return {
+        "junctions_in_scope": (~is_held).sum(),
+        "initial_delay_in_scope": junction_delays(problem, search.initial_equilibrium) @ ~is_held,
+        "delay_in_scope": junction_delays(problem, search.equilibrium) @ ~is_held,
+    }
 
 
 def _load_tables(problem: Problem, equilibrium: Equilibrium) -> tuple[pd.DataFrame, Any]:

@@ -24,7 +24,7 @@ from jaxsig._results.figures.style import LEVEL_COLOURS, png
 from jaxsig._results.figures.time_space import draw_time_space
 from jaxsig._results.stored import StoredResults, by_busiest_group
 from jaxsig._results.text import (
-    largest_gain_remark,
+    headline,
     offsets_line,
     rests_on_overload,
     stand_in_remark,
@@ -88,14 +88,13 @@ def run_report(results: StoredResults) -> str:
     return _render(
         "run.html",
         run=summary,
-        stand_in=stand_in_remark(summary),
+        headline=headline(summary) if summary["command"] == "optimize" else "",
         maps={show: _embedded(draw_network(results, show, places=places)) for show in shown},
         busiest=links.nlargest(_BUSIEST_LINKS, "volume_capacity").to_dict("records"),
         convergence=convergence,
         corridor=_corridor(results),
         junctions=[] if results.phases is None else timings(_as_displayed(results)),
         is_in_doubt=summary.get("doubts") or rests_on_overload(summary),
-        largest_gain=largest_gain_remark(summary),
         level_maps={
             name: _embedded(draw_network(results, "los", before=name == "Before", places=places))
             for name in (("Before", "After") if "initial_flow" in links else ("",))
@@ -185,7 +184,8 @@ def sweep_report(
         rows=rows,
         varied=varied,
         summaries=summaries,
-        has_stand_in=any(map(stand_in_remark, finished)),
+        has_stand_in=any("actuated" in summary for summary in finished),
+        caveats=table.attrs.get("caveats", ()),
         median_change=changes.astype(float).dropna().median(),
         failures=_grouped((_cause(row), row["run"]) for row in unfinished),
         warnings=_grouped((text, name) for name, s in summaries.items() for text in s["warnings"]),

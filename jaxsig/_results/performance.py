@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.tables import group_columns
@@ -43,21 +44,22 @@ def performance_table(problem: Problem, outcome: Result | Equilibrium) -> pd.Dat
     return after.join(before[_MEASURES].add_prefix("initial_"))
 
 
-def largest_gain(problem: Problem, search: Result) -> dict[str, Any] | None:
-    """The junction that holds most of a search's gain, and its share; None if none of several does.
+def junction_delays(problem: Problem, equilibrium: Equilibrium) -> Float[np.ndarray, " junctions"]:
+    """Vehicle-hours, under the problem's own cost."""
+    index, groups = problem._layout.arc_index, group_columns(problem, equilibrium)
+    hours = _delay_hours(problem, groups["flow"], groups["time"], index.group_link)
+    return np.bincount(index.group_junction, hours[: index.signalised], len(problem._phases.names))
 
-    A junction's gain is the fall in its delay under the problem's own cost.
-    """
-    index, gain = problem._layout.arc_index, search.initial_total_time - search.total_time
+
+def largest_gain(problem: Problem, search: Result) -> dict[str, Any] | None:
+    """The junction with most of a search's gain, and its share; None if none of several has."""
+    gain = search.initial_total_time - search.total_time
     if len(problem._phases.names) < 2 or not _SOME_GAIN * search.total_time < gain < np.inf:
         return None
-
-    def delay_hours(equilibrium: Equilibrium) -> np.ndarray:
-        groups = group_columns(problem, equilibrium)
-        hours = _delay_hours(problem, groups["flow"], groups["time"], index.group_link)
-        return np.bincount(index.group_junction, hours[: index.signalised])
-
-    saved = delay_hours(search.initial_equilibrium) - delay_hours(search.equilibrium)
+    before, after = (
+        junction_delays(problem, own) for own in (search.initial_equilibrium, search.equilibrium)
+    )
+    saved = before - after
     # Where traffic moves, some junctions save more than the whole network does.
     share = saved.max() / max(gain, saved[saved > 0].sum())
     junction = problem._phases.names[saved.argmax()]

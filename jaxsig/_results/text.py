@@ -106,7 +106,7 @@ def outcome_line(summary: Mapping[str, Any]) -> str:
 
 def headline(summary: Mapping[str, Any]) -> str:
     """What a search gained, and what that rests on."""
-    remarks = *_gains(summary), largest_gain_remark(summary), stand_in_remark(summary)
+    remarks = *_gains(summary), _largest_gain_remark(summary), stand_in_remark(summary)
     return " ".join(filter(None, remarks))
 
 
@@ -169,7 +169,7 @@ def _first_day_line(summary: Mapping[str, Any]) -> str:
     )
 
 
-def largest_gain_remark(summary: Mapping[str, Any]) -> str:
+def _largest_gain_remark(summary: Mapping[str, Any]) -> str:
     """Which junction holds most of a search's gain, if one does."""
     if not (own := summary.get("largest_gain")):
         return ""

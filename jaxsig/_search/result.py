@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._model.plan import Plan
@@ -52,6 +52,7 @@ class Result:
     first_day_over_capacity: int = 0
     guarded: bool = False
     _problem: Problem | None = None
+    _is_held: Bool[np.ndarray, " junctions"] | None = None
     _under_demands: Equilibrium | None = None  # a batch, if the plan is for several demands
     _objectives: tuple[float, float] | None = None  # first and last, unless they are the total time
 

@@ -172,6 +172,7 @@ class Search:
             notes=tuple(self._notes(space, loop, best, kept, obstacle)),
             **self._of_plan(best, float(initial.value[0])),
             guarded=self.is_guarded,
+            _is_held=self.scope.is_held,
             seconds=time.perf_counter() - began,
         )
         return Found(result, best, space, loop.best_splits)

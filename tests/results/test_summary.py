@@ -51,6 +51,7 @@ def test_a_left_turn_over_capacity_is_not_hidden_by_the_through_lanes():
     page = run_report(results)
     assert '<td class="muted">1.25</td>' in page
     assert '<td class="bad">1.04</td>' in page
+    assert "no plan for a street" in page
 
 
 @pytest.mark.parametrize(("left", "is_absurd"), [(250, False), (500, False), (1000, True)])
