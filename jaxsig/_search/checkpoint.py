@@ -168,7 +168,7 @@ class Checkpoint:
                 name: node if name in ("state", "rounds") else _decoded(node, self._arrays)
                 for name, node in (migrated(tree, version) if is_old else tree).items()
             }
-            excused = may_differ(saved, problem) if is_old else ()
+            excused = may_differ(theirs, saved, problem) if is_old else ()
             if changed := [name for name in changed if name not in excused]:
                 raise self.refusal(f"is of a search that differs in: {', '.join(changed)}")
             self.groups, self.restarts = saved.get("groups"), is_old or not _fits(saved, problem)

@@ -15,7 +15,8 @@ from jaxsig._model.rebuilding import demand_source
 Tree = dict[str, Any]
 
 _KEPT = ("best_splits", "history", "equilibria", "seconds", "demand", "groups")
-# These parts of a search's identity follow from defaults, which a release may change.
+# These parts of a search's identity follow from defaults, which a release may change, as it may
+# change the method that "auto" stands for.
 _OF_DEFAULTS = {"guard", "options"}
 # These follow from how the input is read, too.
 _OF_READING = {"problem", "start", "vary", "scope", "progression", "occupancy", "demands"}
@@ -35,7 +36,7 @@ def migrated(snapshot: Tree, version: int) -> Tree:
     return {name: snapshot[name] for name in _KEPT if name in snapshot}
 
 
-def may_differ(saved: Mapping[str, Any], problem: Problem) -> set[str]:
+def may_differ(theirs: Mapping[str, Any], saved: Mapping[str, Any], problem: Problem) -> set[str]:
     """The parts of its identity in which an earlier release may have seen this search otherwise.
 
     The numbers of a real network depend on the release that read its files, and so do greens that
@@ -44,7 +45,8 @@ def may_differ(saved: Mapping[str, Any], problem: Problem) -> set[str]:
     demand, overlaps = np.asarray(problem.demand), problem._layout.arc_index.concurrent.service.size
     is_same = saved["demand"].shape == demand.shape and np.allclose(saved["demand"], demand)
     is_read_anew = is_same and (problem._provenance.defaults.guard or overlaps)
-    return _OF_DEFAULTS | _OF_READING if is_read_anew or demand_source(problem) else _OF_DEFAULTS
+    excused = _OF_DEFAULTS | ({"method"} if theirs["method"] == "auto" else set())
+    return excused | _OF_READING if is_read_anew or demand_source(problem) else excused
 
 
 def _in_format_1(node: Any, *path: str) -> Any:

@@ -30,7 +30,7 @@ METHODS: dict[str, Any] = {
 
 # For platoons or a simulator, where the model's error is far more than a long search gains.
 _BRIEF_AUTO = {"population": 2, "steps": 30, "tolerance": 2e-3, "patience": 1}
-_AFTER_MANY_STARTS = Gradient(tolerance=1e-3, patience=5)  # those have searched widely already
+_AFTER_ROUNDS = Gradient(tolerance=1e-3, patience=5)  # those at fixed flows have done most
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,8 +133,9 @@ def method_for(
     settings: Mapping[str, Any] | None,
 ) -> Method[Any]:
     """As `method_of`, but the name "auto" stands for the search that suits the problem."""
-    if method == "auto" and options.varies_offsets and not settings:
-        return _AFTER_MANY_STARTS
+    has_rounds = options.varies_offsets or options.is_guarded(problem, _AFTER_ROUNDS)
+    if method == "auto" and has_rounds and not settings:
+        return _AFTER_ROUNDS
     if method == "auto" and (problem.progression or problem._provenance.defaults.is_brief):
         settings = {**_BRIEF_AUTO, **(settings or {})}
     chosen = method_of(method, settings)

@@ -39,6 +39,7 @@ from jaxsig._search.starts import starting_plan
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
 _NARROWER = 0.6  # of the time left, for a search at today's cycles that comes first
+_FEW_SIGNALS = 48
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
 _PLATOON_GAP = 1e-6  # each further digit takes several more solves
 _NO_CYCLE_IN_BPR = (
@@ -179,8 +180,9 @@ class Search:
 
     @property
     def is_brief(self) -> bool:
-        """Whether it is one guarded descent, whose many kernels each run only some dozen times."""
-        return self.is_guarded and isinstance(self.method, Gradient)
+        """Whether it is one small guarded descent, whose many kernels each do little work."""
+        is_small = len(self.scope.is_held) <= _FEW_SIGNALS
+        return self.is_guarded and isinstance(self.method, Gradient) and is_small
 
     def with_plan(self, result: Result, plan: Plan, space: PlanSpace) -> Result:
         """A result of this search, with another plan and the groups of its space."""
@@ -285,7 +287,7 @@ class Search:
         return search
 
     def _better(self, wider: Found, narrower: Found) -> Found:
-        """The wider search's result, but with the narrower one's plan unless its own is no worse."""
+        """The wider search's result, with the narrower one's plan if that is better in any way."""
         result, other = wider.result, narrower.result
         result = replace(result, equilibria=result.equilibria + other.equilibria)
         if self._is_gain(wider.best.evaluation, narrower.best.evaluation):

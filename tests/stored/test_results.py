@@ -78,7 +78,9 @@ def test_a_stored_plan_gives_its_total_under_the_defaults_of_its_day(
     unpack("format-2-real-networks")
     results = jaxsig.read_results(f"results/{name}")
     assert results.summary["total_time"] == pytest.approx(total)
-    retimed = jaxsig.load(network, signals=f"results/{name}/signals.csv", **loading)
+    signals = pd.read_csv(f"results/{name}/signals.csv")
+    signals = signals if "lost_time" in signals else signals.assign(lost_time=0)
+    retimed = jaxsig.load(network, signals=signals, **loading)
     np.testing.assert_allclose(retimed.splits, results.splits)
     assert jaxsig.assign(retimed).total_time == pytest.approx(total, rel=1e-5)
 
