@@ -10,10 +10,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import splu
 
-from jaxsig._assignment.solvers.shortest_paths import is_between
-
 Places = Int[np.ndarray, " ways"]
-Times = Float[np.ndarray, " ways"]
 WayFlags = Bool[np.ndarray, " ways"]
 
 _PENALTY = 14  # scales; it makes a route about a million times less likely
@@ -24,7 +21,7 @@ _TIE = 1e-3  # of a typical move's time; detours that differ by less are equal
 def closing_ways(
     tail: Places,
     head: Places,
-    time: Times,
+    time: Float[np.ndarray, " ways"],
     is_u_turn: WayFlags,
     is_offered: WayFlags,
     trips: list[tuple[int, Int[np.ndarray, " destinations"]]],
@@ -45,33 +42,35 @@ def closing_ways(
     _, same, count = np.unique(tail * places + head, return_inverse=True, return_counts=True)
     roads = _matrix(tail, head, time / count[same], places)
     tail, head, is_u_turn = tail[is_offered], head[is_offered], is_u_turn[is_offered]
-    time, may_loop = roads[tail, head], is_on_loop(tail, head)
+    time, lanes, may_loop = roads[tail, head], count[same][is_offered], is_on_loop(tail, head)
 
     def closing(origin: int, destinations: np.ndarray) -> WayFlags:
         distance = dijkstra(roads, indices=origin)
         is_reached = np.isfinite(distance[tail])
         progress = distance[head] - np.where(is_reached, distance[tail], 0)
-        detour = np.round((time - progress) / (_TIE * typical))
-        is_needless = is_u_turn & is_reached
-        best = np.flatnonzero(is_reached & (detour == 0))
-        if is_needless[best].any():
-            is_needless[best] &= ~is_between(tail[best], head[best], np.r_[origin], destinations)
+        lost = np.where(is_reached, np.maximum(time - progress, 0), np.inf)
+        backwards = _matrix(head, tail, lost / lanes, places)
+        lost += dijkstra(backwards, indices=destinations, min_only=True)[head]
+        detour = np.round(lost / (_TIE * typical))  # of the best whole trip by each way
+        is_needless = is_u_turn & (detour > 0)
         is_back = is_reached & (progress <= 0)
+        least = np.full(places, np.inf)
+        np.minimum.at(least, tail[is_back], detour[is_back])
         own = np.flatnonzero(is_reached & may_loop & ~is_needless)
-        is_barred = _barred(tail[own], head[own], is_back[own], detour[own], places)
+        is_barred = _barred(tail[own], head[own], is_back[own], least)
+        # Links that were tried together may have barred each other, so they get a second chance.
+        is_barred = _barred(tail[own], head[own], is_back[own] & is_barred[tail[own]], -distance)
         return ~is_reached | is_needless | (is_back & is_barred[tail])
 
     return np.stack([closing(*own) for own in trips], axis=1)
 
 
 def _barred(
-    tail: Places, head: Places, is_back: WayFlags, detour: Times, places: int
+    tail: Places, head: Places, is_back: WayFlags, order: Float[np.ndarray, " places"]
 ) -> Bool[np.ndarray, " places"]:
     """The links whose ways back would complete a loop with the ways that were admitted before."""
-    least, is_barred = np.full(places, np.inf), np.zeros(places, bool)
-    np.minimum.at(least, tail[is_back], detour[is_back])
-    levels, level = np.unique(least[tail[is_back]], return_inverse=True)
-    turn = np.full(len(tail), -1)
+    levels, level = np.unique(order[tail[is_back]], return_inverse=True)
+    is_barred, turn = np.zeros(len(order), bool), np.full(len(tail), -1)
     turn[is_back] = level * _ROUNDS // len(levels)
     for now in np.unique(turn[is_back]):
         own = np.flatnonzero((turn <= now) & ~(is_back & is_barred[tail]))

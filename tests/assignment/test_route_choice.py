@@ -182,6 +182,15 @@ def test_where_it_diverges_a_route_has_its_logit_weight_or_else_turns_back(tangl
     assert all(route in used for route in away)
 
 
+def test_among_short_blocks_a_bypass_and_the_ways_round_a_closed_link_keep_their_odds():
+    """Six nodes in two rows, with links of 5 s. The bypass takes 45 s, and ends by leading back."""
+    links = "AB BA BC CB DE ED EF FE AD DA BE EB CF FC XC AX"
+    problem = build_problem(linear(links, [5 / 60] * 15 + [40 / 60], 0), trips("AC", flow=100))
+    closed = problem.replace(capacity=problem.capacity.at[2].set(0), route_choice=Logit(3000))
+    share = 1 / (1 + 2 * np.exp((45 - 20) / 3000))  # against ABEFC and ADEFC
+    assert jaxsig.assign(closed).flow[-1] == pytest.approx(100 * share, rel=1e-4)
+
+
 def test_derivatives_hold_while_the_penalty_sets_in():
     problem = ladder()
 
