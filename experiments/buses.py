@@ -22,7 +22,9 @@ _COLUMNS = {
 def run(study: Study, path: Path) -> pd.DataFrame:
     vehicles, people = jaxsig.load(path), jaxsig.load(path, occupancy=OCCUPANCY)
     plans = {
-        name: jaxsig.optimize(problem, max_iterations=2 if study.quick else None).plan
+        name: jaxsig.optimize(
+            problem, simulate=False, max_iterations=2 if study.quick else None
+        ).plan
         for name, problem in {"Vehicle-hours": vehicles, "Person-hours": people}.items()
     }
     table = jaxsig.compare_plans(people, plans, simulate=2 if study.quick else len(SEEDS))

@@ -12,50 +12,46 @@ from jaxsig._model.simulation import Habits
 from jaxsig._search.simulator_runs import SimulatorRuns, trip_times
 
 DAYS, SEEDS = 15, (1, 2, 3)
-STAGES = {"blocks": 6, "ring": 6, "bridges": 24}
 
 
-def searches(problem: jaxsig.Problem, stages: int, **options: object) -> dict[str, list]:
-    """The results of each way to search, in the order in which their plans go into service."""
+def searches(problem: jaxsig.Problem, **options: object) -> dict[str, jaxsig.Result]:
+    """The result of each way to search."""
     today = jaxsig.assign(problem)
 
     def on_todays_routes(problem: jaxsig.Problem, _: jaxsig.Equilibrium) -> object:
         return jaxsig.first_day_time(problem, problem.current_plan, today)
 
     return {
-        "No anticipation": [jaxsig.optimize(problem, objective=on_todays_routes, **options)],
-        "Wardrop": [jaxsig.optimize(problem, guard=False, **options)],
-        "Guarded": [jaxsig.optimize(problem, **options)],
-        "Staged": list(jaxsig.optimize(problem, stages=stages, **options).stages),
+        "No anticipation": jaxsig.optimize(problem, objective=on_todays_routes, **options),
+        "Wardrop": jaxsig.optimize(problem, guard=False, **options),
+        "Guarded": jaxsig.optimize(problem, **options),
     }
 
 
-def town_rows(path: Path, stages: int, *, quick: bool) -> list[dict[str, object]]:
-    """Mean trips in seconds. Of several stages, the first day is that of the worst."""
+def town_rows(path: Path, *, quick: bool) -> list[dict[str, object]]:
+    """Mean trips in seconds."""
     problem, days, seeds = jaxsig.load(path), *((1, SEEDS[:1]) if quick else (DAYS, SEEDS))
     runs, seconds = SimulatorRuns(problem), HOUR / float(problem.demand.sum())
 
     def trip(plan: jaxsig.Plan, habits: Habits) -> float:
         return float(trip_times(runs.on_seeds(plan, seeds, habits)).mean())
 
-    def in_sumo(plans: list[jaxsig.Plan], habits: Habits) -> dict[str, float]:
-        first_days = []
-        for number, plan in enumerate(plans, 1):
-            first_days.append(trip(plan, habits))
-            habits = runs.settle([plan], days, habits, seed=100 * number)[0].habits
-        return {"SUMO, first day": max(first_days), "SUMO, settled": trip(plans[-1], habits)}
+    def in_sumo(plan: jaxsig.Plan, habits: Habits) -> dict[str, float]:
+        settled = runs.settle([plan], days, habits, seed=100)[0].habits
+        return {"SUMO, first day": trip(plan, habits), "SUMO, settled": trip(plan, settled)}
 
     habits = runs.settle([problem.current_plan], days, seed=10)[0].habits
     total = seconds * float(jaxsig.assign(problem).total_time)
     model = {"Plan": "Today's", "Model, first day": total, "Model, settled": total}
-    rows = [model | in_sumo([problem.current_plan], habits)]
-    for name, results in searches(problem, stages, max_iterations=2 if quick else None).items():
+    rows = [model | in_sumo(problem.current_plan, habits)]
+    found = searches(problem, simulate=False, max_iterations=2 if quick else None)
+    for name, result in found.items():
         model = {
-            "Plan": f"{name} ({len(results)})" if name == "Staged" else name,
-            "Model, first day": seconds * max(result.first_day_total_time for result in results),
-            "Model, settled": seconds * results[-1].total_time,
+            "Plan": name,
+            "Model, first day": seconds * result.first_day_total_time,
+            "Model, settled": seconds * result.total_time,
         }
-        rows.append(model | in_sumo([result.plan for result in results], habits))
+        rows.append(model | in_sumo(result.plan, habits))
     return rows
 
 
@@ -65,9 +61,7 @@ def run(study: Study) -> pd.DataFrame:
         folder = study.out / name
         if not (kept := folder / "rows.csv").exists():  # a finished town is not run again
             folder.mkdir(exist_ok=True)
-            rows = town_rows(
-                TOWNS[name](folder), 1 if study.quick else STAGES[name], quick=study.quick
-            )
+            rows = town_rows(TOWNS[name](folder), quick=study.quick)
             pd.DataFrame(rows).to_csv(kept, index=False)
         tables.append(pd.read_csv(kept).assign(Town=name).set_index(["Town", "Plan"]))
     table = pd.concat(tables)

@@ -211,6 +211,8 @@ def optimize(
     if runs is not None and not search.get("simulate"):
         raise InputError("--runs limits the runs of the simulator; add --simulate")
     given: Any = search if runs is None else {**search, "simulate": runs}
+    if "offsets" in (search.get("vary") or ""):  # counts are then met with platoons, as searched
+        problem = {**problem, "progression": True}
     run = open_run(network, problem, output)
     limits = search.get("time_limit"), search.get("max_iterations")
     try:

@@ -389,6 +389,7 @@ def estimate_scenario(scenario: Scenario, options: LoadOptions, **fit: Any) -> D
         zones = _zones(scenario)
         demand = no_trips(scenario.network, zones)
     problem = with_given_plan(problem_of(scenario, demand, options), whole, options)
+    problem = problem.replace(progression=options.progression)
     return estimate_demand(problem, scenario.counts, prior=prior, zones=zones, strict=False, **fit)
 
 

@@ -135,7 +135,7 @@ def optimize(
     )
 
     search = prepare_search(problem, method, options, chosen)
-    without_offsets = _without_offsets(problem, method, options, search)
+    without_offsets = _without_offsets(method, options, search)
     with unoptimised_if_small(roads_of(problem).graph, is_brief=search.is_brief):
         result = _run(search, without_offsets, began, checkpoint, restart, progress)
     if result.stop_reason == INTERRUPTED:
@@ -189,7 +189,7 @@ def _why_unchecked(problem: Problem, options: Options) -> str:
 
 
 def _without_offsets(
-    problem: Problem, method: str | Method[Any], settings: Mapping[str, Any] | None, search: Search
+    method: str | Method[Any], settings: Mapping[str, Any] | None, search: Search
 ) -> Search | None:
     """Where offsets vary, the search whose plan the simulator also tries."""
     vary = search.scope.vary
@@ -197,8 +197,7 @@ def _without_offsets(
         return None
     options = dataclasses.replace(search.options, vary=sorted(vary - {"offsets"}))
     options = dataclasses.replace(options, share=_SECOND_SHARE)
-    if isinstance(options.start, Plan):
-        problem = with_plan(problem, options.start)
+    problem = search.problem.replace(progression=False)
     return Search(problem, method_for(problem, options, method, settings), options)
 
 

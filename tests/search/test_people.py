@@ -103,7 +103,7 @@ def test_buses_are_on_their_own_links_and_gain_in_sumo(tmp_path):
     assert flow.sum() == pytest.approx(4 * 40)  # an edge, its queue, the turn and the next edge
 
     plans = {
-        "vehicles": jaxsig.optimize(vehicles, "gradient", guard=False).plan,
+        "vehicles": jaxsig.optimize(vehicles, "gradient", guard=False, simulate=False).plan,
         "people": jaxsig.optimize(people, "gradient", guard=False, simulate=8).plan,
     }
     table = jaxsig.compare_plans(people, plans, simulate=2).set_index("plan")
