@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-long test-as-gpu lint docs
 
 demo: $(VENV)/.has-test
-	$(BIN)/jaxsig optimize downtown --cost webster --guard --method gradient --out out/demo
+	$(BIN)/jaxsig optimize downtown --cost webster --guard --out out/demo
 	@echo "Open out/demo/report.html in a browser."
 
 test: $(VENV)/.has-test

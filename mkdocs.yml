@@ -73,5 +73,6 @@ nav:
       - glossary.md
       - references.md
   - Development:
+      - changelog.md
       - contributing.md
       - architecture.md

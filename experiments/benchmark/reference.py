@@ -75,27 +75,35 @@ def checked(
 
 
 def _logit_gap(problem: jaxsig.Problem, plan: np.ndarray, flow: np.ndarray) -> float:
-    """By a sparse factorisation. Only the graph and its least costs come from jaxsig.
+    """By a sparse factorisation. Only the graph and its penalty on loops come from jaxsig.
 
     Every link must be one lane group, without tolls or turn penalties.
     """
     moves, link = roads_of(problem).graph.moves, problem._layout.arc_index.group_link
     graph, free = moves.graph, np.asarray(problem.free_flow_time)
     scale = float(problem.route_choice.scale) / SECONDS_PER_UNIT[problem.network.time_unit]
-    delay = float(problem.delay_weight) * (independent.link_times(problem, plan, flow) - free)
     move = np.flatnonzero(moves.arcs[0] < len(link))
     on_link = _matrix(1, move, link[moves.arcs[0, move]], (len(moves.lanes), len(flow)))
-    joined = _matrix(1, *moves.parts, (len(graph.tail), len(moves.lanes)))
-    cost = on_link @ delay / scale + np.maximum(on_link @ free / scale, moves.least_cost)
-    weight, shape = np.exp(-(joined @ cost)), (graph.vertices, graph.vertices)
-    system = scipy.sparse.eye_array(shape[0]) - _matrix(weight, graph.head, graph.tail, shape)
-    factors = splu(system.tocsc(), diag_pivot_thresh=0)  # without pivots, nothing cancels
-    origins = graph.origins.ravel()[graph.origin_place]
-    reaching = factors.solve(1.0 * (np.arange(shape[0])[:, None] == origins))
-    ends, ending = (graph.destinations[graph.pair_destination], graph.pair_origin), 0 * reaching
-    np.add.at(ending, ends, np.asarray(problem.demand) / reaching[ends])
-    onward = factors.solve(ending, "T")
-    loaded = weight * (reaching[graph.tail] * onward[graph.head]).sum(axis=1) @ joined @ on_link
+    on_link = _matrix(1, *moves.parts, (len(graph.tail), len(moves.lanes))) @ on_link
+
+    def cost(flow: np.ndarray) -> np.ndarray:
+        delay = independent.link_times(problem, plan, flow) - free
+        return on_link @ (free + float(problem.delay_weight) * delay) / scale
+
+    time, force, loaded = cost(flow), np.asarray(moves.loops.force(graph, cost(0 * flow))), 0
+    places, demand = np.arange(graph.vertices), np.asarray(problem.demand)
+    for origin, slot in enumerate(
+        zip(*divmod(graph.origin_place, graph.origins.shape[1]), strict=True)
+    ):
+        weight = np.exp(-time - force * moves.loops.penalty[slot[0], :, slot[1]])
+        onto = _matrix(weight, graph.head, graph.tail, (len(places), len(places)))
+        system = scipy.sparse.eye_array(len(places)) - onto
+        factors = splu(system.tocsc(), diag_pivot_thresh=0)  # without pivots, nothing cancels
+        reaching = factors.solve(1.0 * (places == graph.origins[slot]))
+        own = graph.pair_origin == origin
+        ends = graph.destinations[graph.pair_destination[own]]
+        onward = factors.solve(np.bincount(ends, demand[own] / reaching[ends], len(places)), "T")
+        loaded += weight * reaching[graph.tail] * onward[graph.head] @ on_link
     return float(abs(loaded - flow).sum() / np.maximum(loaded, flow).sum())
 
 

@@ -1,4 +1,4 @@
-"""Gradient descent with momentum, used by `auto` and by the multi-start stage for offsets."""
+"""Gradient descent with momentum, used by `auto` and by the many starts for offsets."""
 
 from functools import partial
 from typing import Any

@@ -21,7 +21,7 @@ from jaxsig._assignment.solvers.devices import by_platform
 from jaxsig._assignment.solvers.fans import at_vertices, in_passes
 from jaxsig._assignment.solvers.linear_algebra import IN_BOUNDS, rows_of, sum_rows
 from jaxsig._assignment.solvers.sharding import on_the_mesh
-from jaxsig._assignment.solvers.shortest_paths import Graph, _relax_at_once, _relax_in_order
+from jaxsig._assignment.solvers.shortest_paths import Graph, relax_at_once, relax_in_order
 from jaxsig._assignment.solvers.supply import AnyArray
 
 MoveValues = Float[Array, " moves"]
@@ -220,7 +220,7 @@ class _Order(NamedTuple):
         """The best route's cost to each place. Each origin has costs of its own, like a plan."""
         labels = jnp.where(is_origin, 0, jnp.full_like(cost, jnp.inf, shape=()))[..., None]
         arguments = (self.graph, self.sweep, cost, labels)
-        return by_platform(*arguments, cpu=_relax_in_order, accelerator=_relax_at_once)[..., 0]
+        return by_platform(*arguments, cpu=relax_in_order, accelerator=relax_at_once)[..., 0]
 
     def sums(self, weight: OnStretches, own: AtPlaces, tolerance: float) -> AtPlaces:
         """Values that are each place's own plus the weighted values of the places before it."""

@@ -194,7 +194,7 @@ def shortest_paths(graph: Graph, time: ArcValues) -> ShortestPaths:
     return by_platform(
         graph,
         jnp.where(time < longest, time, longest),
-        cpu=partial(_search, _relax_in_order, _tree_by_scatter),
+        cpu=partial(_search, relax_in_order, _tree_by_scatter),
         accelerator=lambda *own: jax.tree.map(jnp.matrix_transpose, _search_wide(*own)),
     )
 
@@ -263,13 +263,13 @@ def _search_wide(graph: Graph, time: ArcValues) -> ShortestPaths:
     """For an accelerator, with the batch last. Sweeps do less work, but in more steps."""
     # Positive numbers are in the order of their bits, and it has an atomic minimum of integers.
     bits = jnp.dtype(f"int{jnp.finfo(time.dtype).bits}")
-    in_order = partial(_relax_in_order, stored_as=bits, unroll=_UNROLLED)
+    in_order = partial(relax_in_order, stored_as=bits, unroll=_UNROLLED)
     is_wide = time.shape[1] * graph.origins.shape[1] >= _MANY_TREES
-    paths = _search(in_order if is_wide else _relax_at_once, _tree_by_gather, graph, time)
+    paths = _search(in_order if is_wide else relax_at_once, _tree_by_gather, graph, time)
     return jax.tree.map(jnp.matrix_transpose, paths)
 
 
-def _relax_in_order(
+def relax_in_order(
     graph: Graph,
     sweep: Array,
     time: ArcValues,
@@ -291,7 +291,7 @@ def _relax_in_order(
     return _settled(one_pass, labels.view(stored_as)).view(time.dtype)
 
 
-def _relax_at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
+def relax_at_once(graph: Graph, sweep: Array, time: ArcValues, labels: Labels) -> Labels:
     """Let every vertex gather its incoming arcs. A pass is one step, and moves a label one arc."""
     head, *arcs = _incoming(graph, time)
 
