@@ -3,18 +3,19 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsig._assignment.arguments import roads_of
-from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until
+from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until, meanwhile
 from jaxsig._errors import InputError
 from jaxsig._gradients.objective import Evaluation, Objective, Values, Variables
 from jaxsig._model.feasible import FeasiblePlans
 from jaxsig._search import continuation
 from jaxsig._search.checkpoint import Checkpoint
+from jaxsig._search.gradient import Gradient
 from jaxsig._search.lower_bound import relax
 from jaxsig._search.method import Method, Status
 from jaxsig._search.rounds import Rounds, next_round
@@ -135,6 +136,9 @@ class Loop:
         while not self._rounds.is_done:
             self._rounds = next_round(objective, self._rounds, self._random)
             self._keep(at_once=True)
+            if self._rounds.number == 1 and isinstance(self._method, Gradient):
+                # The first round finds most routes, so the gradient can compile on an idle core.
+                meanwhile(partial(objective.gradient, self._rounds.best))
         return self._rounds.best
 
     def _first_state(self, objective: Objective, start: Evaluation) -> Any:

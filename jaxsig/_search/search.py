@@ -12,7 +12,6 @@ import pandas as pd
 
 from jaxsig._assignment.arguments import checked_gap
 from jaxsig._assignment.assign import on_device, require_convergence
-from jaxsig._assignment.equilibrium import rerouting_gradient
 from jaxsig._assignment.result import Equilibrium
 from jaxsig._assignment.solvers.chunks import OutOfTimeError, compiling_until, meanwhile
 from jaxsig._errors import InputError, some_of
@@ -111,15 +110,11 @@ class Search:
         if kept is not None:
             began -= kept.resume(self._most_iterations)
         initial, deadline = self._solve_start(began)
-        # The two halves of the gradient compile on an idle core, beside the stages that come first.
-        compiles_ahead = "offsets" in self.scope.vary and isinstance(self.method, Gradient)
-        solved = initial._equilibria
-        if compiles_ahead:
-            meanwhile(partial(rerouting_gradient, self.problem, solved, solved._arc_flow.T))
         if self.is_guarded:  # a stored search needs its guard, whatever the time
             initial = self._guard(initial, np.inf if kept and kept.saved else deadline)
-        if compiles_ahead:
-            meanwhile(partial(self.objective._with_flows_fixed, solved))
+        if "offsets" in self.scope.vary and isinstance(self.method, Gradient):
+            # Its slopes at fixed flows compile on an idle core, beside the many starts.
+            meanwhile(partial(self.objective._with_flows_fixed, initial._equilibria))
         if (narrower := self._at_todays_cycles()) is None:
             return self._search(initial, began, deadline, kept, progress)
         halfway = (1 - _NARROWER) * time.perf_counter() + _NARROWER * deadline
@@ -292,10 +287,11 @@ class Search:
         result = replace(result, equilibria=result.equilibria + other.equilibria)
         if self._is_gain(wider.best.evaluation, narrower.best.evaluation):
             return wider._replace(result=result)
-        row = len(result.history), result.equilibria, result.seconds, *[other.objective] * 2
+        value = other.objective
+        row = Progress(len(result.history), result.equilibria, result.seconds, value, value)
         result = replace(
             result,
-            history=pd.concat([result.history, pd.DataFrame([Progress(*row)])], ignore_index=True),
+            history=pd.concat([result.history, pd.DataFrame([row])], ignore_index=True),
             notes=(*other.notes, "The search found no other cycles that do better than today's."),
             **self._of_plan(narrower.best, result.initial_objective),
         )

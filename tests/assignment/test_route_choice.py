@@ -293,7 +293,8 @@ def test_the_system_optimum_of_braess_leaves_the_middle_road_empty(solver):
     network = linear("AB AC BC BD CD", [1e-9, 50, 10, 50, 1e-9], [10, 1, 1, 1, 10], toll=range(5))
     problem = build_problem(network, trips("AD", flow=6))
     assert 60 * jaxsig.assign(problem).total_time == pytest.approx(552)
-    problem = problem.replace(route_choice=SystemOptimum(), toll_factor=9, delay_weight=0.1)
+    with pytest.warns(UserWarning, match="counts time alone"):
+        problem = problem.replace(route_choice=SystemOptimum(), toll_factor=9, delay_weight=0.1)
     solved = jaxsig.assign(problem, solver=solver)
     assert 60 * solved.total_time == pytest.approx(498)
     assert jaxsig.pair_times(problem, solved) == pytest.approx(70)  # by the empty road

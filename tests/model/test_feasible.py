@@ -15,7 +15,7 @@ from jaxsig import FeasiblePlans, InputError
 class RandomPlans:
     """Bounds laid round a known plan, and the same set as `matrix @ splits == totals`."""
 
-    def __init__(self, seed, barriers=3, rings=2):
+    def __init__(self, seed, barriers=3, rings=2, held=0):
         self.random = random = np.random.default_rng(seed)
         junctions, times = [], []
         for _ in range(3):
@@ -33,6 +33,9 @@ class RandomPlans:
         green = times - lost
         self.lower = green * random.choice([0, 0.3, 0.8, 1], size)
         self.upper = np.minimum(1, green * random.choice([1, 1.3, 2, 100], size))
+        for junction in junctions[:held]:
+            own = np.concatenate([ring for barrier in junction for ring in barrier])
+            self.lower[own] = self.upper[own] = green[own]
         self.plans = FeasiblePlans(junctions, self.lower, self.upper, lost)
 
         rows, totals = [], []
@@ -77,7 +80,7 @@ class RandomPlans:
 SHAPES = [(1, 1), (1, 2), (3, 1), (3, 2)]
 
 
-@pytest.fixture(params=[(seed, *SHAPES[seed % 4]) for seed in range(24)], ids=str)
+@pytest.fixture(params=[(seed, *SHAPES[seed % 4], seed % 3) for seed in range(24)], ids=str)
 def case(request):
     return RandomPlans(*request.param)
 

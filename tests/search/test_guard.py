@@ -162,10 +162,10 @@ def test_under_several_demands_each_has_its_own_guard(problem):
 
 
 def test_a_guarded_search_resumes_but_not_as_an_unguarded_one(path):
-    problem = street(side=[100, 200, 300])
-    assert_resumes(problem, jaxsig.search.Gradient(1e-3, 3), path, guard=True)
+    problem, method = two_routes(), jaxsig.search.Gradient(1e-9, 6)
+    assert_resumes(problem, method, path, guard=True)
     with pytest.raises(jaxsig.InputError, match="differs in: guard"):
-        jaxsig.optimize(problem, jaxsig.search.Gradient(1e-3, 3), checkpoint=path)
+        jaxsig.optimize(problem, method, checkpoint=path)
 
 
 @pytest.mark.parametrize("choice", [jaxsig.Logit(5.0), jaxsig.SystemOptimum()], ids=repr)
@@ -173,6 +173,12 @@ def test_the_guard_holds_under_other_route_choices(problem, choice):
     result = jaxsig.optimize(problem.replace(route_choice=choice), guard=True, **BRIEF)
     assert result.total_time <= result.initial_total_time
     assert result.first_day_total_time < 1.05 * result.initial_total_time
+
+
+def test_a_search_that_has_no_time_for_the_guard_says_so(problem):
+    result = jaxsig.optimize(problem, guard=True, time_limit=1e-3)
+    assert (green(result), result.stop_reason) == (pytest.approx(TODAY), "time limit")
+    assert any("ran out before any step had gained" in note for note in result.notes)
 
 
 def test_queues_and_storage_agree_with_a_calculation_by_hand():
@@ -206,7 +212,7 @@ def test_a_guarded_plan_is_rounded_so_that_its_queue_still_fits():
 def test_the_command_prints_and_stores_the_first_day(cli, tmp_path):
     printed = cli("optimize grid --method gradient --max-iterations 3 --guard --out out").output
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert f"change routes: {summary['first_day_total_time']:,.3f} veh-h with " in printed
+    assert f"change routes: {summary['first_day_total_time']:,.3f} veh-h" in printed
     assert summary["guarded"]
     assert not list(tmp_path.glob("out/checkpoint*"))
 

@@ -10,9 +10,9 @@ from jaxsig import InputError
 from jaxsig._assignment.solvers.chunks import OutOfTimeError
 from jaxsig._io.signal_table import read_signals
 from jaxsig._search.many_starts import ManyStarts
+from jaxsig._search.metamodel import Improvement
 from jaxsig._search.optimize import prepare_search
 from jaxsig._search.options import Options
-from jaxsig._search.simulation import Simulation
 from tests.search.cases import assert_same
 from tests.street import lags, street
 
@@ -193,6 +193,20 @@ def test_offsets_alone_need_a_common_cycle():
         jaxsig.optimize(street(cycle=[60, 70, 80]), vary="offsets")
 
 
+@pytest.mark.parametrize("guard", [False, True])
+def test_cycles_that_may_vary_do_not_cost_a_green_wave_from_held_signals(guard):
+    """The middle signal starts half a cycle late, and any other cycle would end its platoons."""
+    problem = street(offset=[0, 50, 40], east=800)
+    narrow, wide = (
+        jaxsig.optimize(problem, vary=vary, only=[2], guard=guard)
+        for vary in ("splits,offsets", ALL)
+    )
+    assert narrow.total_time < 0.9 * narrow.initial_total_time
+    assert wide.total_time <= narrow.total_time
+    assert wide.objective <= narrow.objective
+    assert wide.history.best_total_time.iloc[-1] == pytest.approx(wide.objective, rel=1e-3)
+
+
 def test_a_search_without_time_keeps_todays_plan():
     problem = street(offset=[1, 2, 3])
     result = jaxsig.optimize(problem, vary=ALL, time_limit=1e-3)
@@ -205,7 +219,7 @@ def test_a_simulator_gets_no_other_plan_where_there_was_no_time_for_groups():
     search = prepare_search(street(offset=[1, 2, 3]), "auto", None, options)
     search._choose_groups = Mock(side_effect=OutOfTimeError)
     stage = Mock(_search=search, _found=search.run(0.0, None, None))
-    plan = Simulation._reoptimize_at_fixed_flows(stage, search.problem, np.random.default_rng(0))
+    plan = Improvement._reoptimize_at_fixed_flows(stage, search.problem, np.random.default_rng(0))
     assert plan is search.start
 
 

@@ -25,7 +25,7 @@ def resumed(problem, path, done, **options):
         problem, checkpoint=path, max_iterations=done + 1, progress=rows.append, **options
     )
     assert any(f"at iteration {done}. It is of an earlier release" in x for x in result.notes)
-    assert [row.iteration for row in rows] in ([done + 1], [])  # none from a stationary point
+    assert {row.iteration for row in rows} <= {done, done + 1}  # SUMO repeats the last row
     assert result.history.seconds.is_monotonic_increasing
     assert result.history.equilibria.is_monotonic_increasing
     return result
