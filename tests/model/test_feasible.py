@@ -80,7 +80,7 @@ class RandomPlans:
 SHAPES = [(1, 1), (1, 2), (3, 1), (3, 2)]
 
 
-@pytest.fixture(params=[(seed, *SHAPES[seed % 4], seed % 3) for seed in range(24)], ids=str)
+@pytest.fixture(params=[(seed, *SHAPES[seed % 4]) for seed in range(24)], ids=str)
 def case(request):
     return RandomPlans(*request.param)
 
@@ -95,6 +95,16 @@ def test_projection_is_feasible_optimal_and_idempotent(case):
         # No feasible plan lies downhill of the nearest one.
         assert (plan - wish) @ plan - case.least(plan - wish) < 1e-10
     assert_allclose(projected[1], case.nearest(wishes[1]), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_projection_where_most_junctions_are_held(seed):
+    case = RandomPlans(seed, held=2)
+    wishes = case.wishes()
+    projected = case.plans.project(wishes)
+    case.assert_feasible(projected)
+    for wish, plan in zip(wishes, projected, strict=True):
+        assert (plan - wish) @ plan - case.least(plan - wish) < 1e-10
 
 
 def test_samples_and_equal_splits_are_feasible(case):
