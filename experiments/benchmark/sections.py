@@ -81,7 +81,6 @@ SECTIONS = {
         commands.first_answer,
         {
             Command("tntp/Anaheim"): 1 / 0.7,
-            Command("sumo/cologne8", "optimize --vary splits,cycle,offsets"): 2,
             Command(2500): 3,
             Command("tntp/Austin"): 4,
         },
