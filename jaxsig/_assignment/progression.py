@@ -134,7 +134,7 @@ class WithProgression(Solver[State]):
         self, graph: Graph, task: Task, start: Solution[State], chunks: Chunks
     ) -> Solution[State]:
         """Most rounds keep to the known routes, as a search for others costs far more."""
-        inner, quick = self.inner, self.inner.among_known_routes(batch_size(task.supply))
+        inner, plans = self.inner, batch_size(task.supply)
         flow = np.nan_to_num(start.flow)
         state = self._first(chunks.run(_factors, task.supply, task.demand, flow))
         iterations, aim, is_true = 0 * state.rounds, None, False
@@ -142,10 +142,11 @@ class WithProgression(Solver[State]):
             gap = self._next_gap(task, state)[is_open].min(keepdims=True)
             held = self._held(task, state.factor, gap)
             with watching_gaps(None):  # as those under held factors are not true ones
-                solver = inner if start.routes is None else quick
-                solved = solver.solve_on_host(graph, held, start, chunks)
+                quick = inner.among_known_routes(start, plans)
+                solved = quick.solve_on_host(graph, held, start, chunks)
                 supply = with_progression_on_host(task.supply, task.demand, solved.flow, chunks)
                 own = task._replace(supply=supply)
+                quick = inner.among_known_routes(solved, plans)
                 start, is_true = quick.measured(graph, own, solved, chunks), quick is inner
                 aim = np.maximum(self.forcing * start.gap, task.gap) if aim is None else aim
                 is_due = (start.gap <= aim) | ((state.rounds + 1) % self.search_every == 0)

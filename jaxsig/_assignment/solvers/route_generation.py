@@ -125,9 +125,10 @@ class NewtonOnRoutes(RoundSettings, Solver[OptionValues]):
         solve = self._solve_together if batch_size(task.supply) <= self.block else self._solve_many
         return solve(graph, task, start, chunks)
 
-    def among_known_routes(self, plans: int) -> Self:
-        """Only the plans of one block keep their own shares."""
-        return replace(self, searches=False) if plans <= self.block else self
+    def among_known_routes(self, start: OnRoutes, plans: int) -> Self:
+        """Not on a vast set, whose steps cost more than a search, nor for more than one block."""
+        repays = start.routes is not None and not start.routes.choices.is_vast
+        return replace(self, searches=False) if repays and plans <= self.block else self
 
     def measured(self, graph: Graph, task: Task, solution: OnRoutes, chunks: Chunks) -> OnRoutes:
         """The routes that a search finds lacking join the set, with no flow."""

@@ -120,8 +120,8 @@ class Solver(ABC, Generic[State]):
 
         return chunks.run(solve_chunk, task, start)
 
-    def among_known_routes(self, plans: int) -> Self:
-        """This solver without searches for new routes, if it keeps any. Its gaps are not true."""
+    def among_known_routes(self, start: Solution[State], plans: int) -> Self:
+        """This solver without searches for new routes, if that repays. Its gaps are not true."""
         return self
 
     def measured(
