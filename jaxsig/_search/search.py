@@ -38,7 +38,7 @@ from jaxsig._search.starts import starting_plan
 _TIGHT_GAP = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-6}
 _MOST_RESERVED = 0.03  # of a time limit, for the last equilibrium
 _NARROWER = 0.6  # of the time left, for a search at today's cycles that comes first
-_FEW_SIGNALS = 48
+_FEW_SIGNALS = 48  # with more, optimised kernels repay their compiling
 _FRANK_WOLFE_GAP = 1e-4  # about what it reaches in useful time
 _PLATOON_GAP = 1e-6  # each further digit takes several more solves
 _NO_CYCLE_IN_BPR = (
@@ -365,11 +365,8 @@ class Search:
 
     def _nudged(self, space: PlanSpace, loop: Loop, rounded: Candidate) -> list[Variables]:
         """If rounding has spoilt the best plan: that plan, moved so as to round the other way."""
-        if (
-            not (1 + _SPOILT * self.scope.retimed_share) * loop.best_value
-            < rounded.evaluation.value[0]
-            < np.inf
-        ):
+        spoilt = (1 + _SPOILT * self.scope.retimed_share) * loop.best_value
+        if not spoilt < rounded.evaluation.value[0] < np.inf:
             return []
         objective = self.objective._within(space, np.inf)
         at = replace(rounded.evaluation, splits=space.encode(rounded.plan)[None])
@@ -401,7 +398,8 @@ class Search:
         self, space: PlanSpace, loop: Loop, best: Candidate, kept: Checkpoint | None, obstacle: str
     ) -> Iterator[str]:
         problem, scope, final = self.problem, self.scope, best.evaluation
-        is_start = not final.value[0] < loop.history[0].total_time
+        has_gained = final.value[0] < loop.history[0].total_time
+        is_start = not has_gained and (self.method.returns_best or not loop.has_begun)
         if loop.status.stop_reason == TIME_LIMIT and is_start:
             yield (
                 "The time limit ran out before any step had gained, so this is the plan that the "
