@@ -37,12 +37,12 @@ def propose_groups(
     Stated groups stay apart, but a group of one may join its neighbours. Uncoordinated junctions
     stay uncoordinated. If none is coordinated, all are taken to be.
     """
-    scope, fixed = objective.space._scope, ManyStarts(objective, at)
-    sizes, may_join = Counter(scope.groups), scope.may_coordinate
-    labels = [None if sizes[own] == 1 else own for own in scope.groups]
+    scope = objective.space._scope
     grouped = np.flatnonzero(scope.is_grouped & ~scope.keeps_offset)
     if (scope.is_grouped | scope.is_held).all():  # the user has left no choice
         return list(scope.groups), grouped
+    sizes, may_join, fixed = Counter(scope.groups), scope.may_coordinate, ManyStarts(objective, at)
+    labels = [None if sizes[own] == 1 else own for own in scope.groups]
     cycles, cost = _cycle_costs(objective, fixed)
     joined = scipy.cluster.hierarchy.DisjointSet(range(len(labels)))
     for junction, label in enumerate(labels):
